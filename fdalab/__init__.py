@@ -1,0 +1,31 @@
+"""Functional mixed models: repeated curves per subject, as responses or as predictors.
+
+The public interface is what ``__all__`` lists here and in ``fdalab.datasets``,
+``fdalab.simulate`` and ``fdalab.studies``. Each name is imported when first used, which keeps
+the command line and every sweep's kernel quick to start.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from fdalab.errors import InputError
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("datasets", "simulate", "studies")
+_HOMES = {
+    "fui": "models.fui",
+}
+__all__ = ["InputError", *_SUBPACKAGES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"fdalab.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"fdalab.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'fdalab' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

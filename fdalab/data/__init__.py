@@ -1,0 +1,1 @@
+"""From a formula and a table, or a file, to checked arrays."""

@@ -1,0 +1,1 @@
+"""Fit objects, with their summaries and plots."""
