@@ -1,0 +1,56 @@
+"""B-spline bases and their roughness penalties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdalab.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class BSplines:
+    """B-splines between ``breaks``, which include both ends of the domain.
+
+    The knots continue past the ends at the same spacing, as P-splines need. A periodic basis
+    wraps around instead, and treats the two ends as the same point.
+    """
+
+    breaks: Array
+    degree: int = 3
+    periodic: bool = False
+
+    @classmethod
+    def even(cls, low: float, high: float, size: int, degree: int = 3) -> "BSplines":
+        """``size`` functions on equally spaced knots."""
+        return cls(np.linspace(low, high, size - degree + 1), degree)
+
+    @property
+    def size(self) -> int:
+        return len(self.breaks) - 1 + (0 if self.periodic else self.degree)
+
+    def __call__(self, points: Array, derivative: int = 0) -> Array:
+        """The basis, or a derivative of it, as (point, function)."""
+        from scipy.interpolate import BSpline  # slow to import
+
+        steps, degree = np.diff(self.breaks), self.degree
+        before = np.resize(steps[::-1] if self.periodic else steps[0], degree)
+        after = np.resize(steps if self.periodic else steps[-1], degree)
+        knots = np.concatenate(
+            [self.breaks[0] - before.cumsum()[::-1], self.breaks, self.breaks[-1] + after.cumsum()]
+        )
+        members = np.eye(self.size)[np.arange(len(steps) + degree) % self.size]
+        spline = BSpline(knots, members, degree, extrapolate="periodic" if self.periodic else True)
+        return spline(points, nu=derivative)
+
+    def gram(self, derivative: int = 0) -> Array:
+        """Exact integrals of products of derivatives: 2 gives the curvature penalty."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.degree + 1)
+        half = np.diff(self.breaks)[:, None] / 2
+        values = self((self.breaks[:-1, None] + half * (nodes + 1)).ravel(), derivative)
+        return values.T @ ((half * weights).reshape(-1, 1) * values)
+
+
+def difference_penalty(size: int, order: int = 2) -> Array:
+    """The P-spline penalty: the sum of squared differences of neighbouring coefficients."""
+    differences = np.diff(np.eye(size), order, axis=0)
+    return differences.T @ differences
