@@ -1,0 +1,112 @@
+"""Kernel weights and local polynomial smoothers on an even or uneven grid.
+
+A smoother is a matrix (target, location): ``curves @ matrix.T`` smooths each row of ``curves``.
+Give an array of bandwidths and its axes come first, so one product tries them all. A bandwidth
+is in the grid's units: the half-width of the window, or the Gaussian kernel's standard deviation.
+"""
+
+from collections.abc import Callable, Iterator
+from math import factorial
+
+import numpy as np
+
+from fdalab.core.arrays import Array
+
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "epanechnikov": lambda u: 0.75 * np.maximum(1 - u * u, 0.0),
+    "biweight": lambda u: 15 / 16 * np.maximum(1 - u * u, 0.0) ** 2,
+    "triangular": lambda u: np.maximum(1 - np.abs(u), 0.0),
+    "gaussian": lambda u: np.exp(-u * u / 2) / np.sqrt(2 * np.pi),
+}
+_BLOCK = 128  # targets smoothed at once on a long grid
+
+
+def scaled_offsets(grid: Array, bandwidth: float | Array, at: Array | None = None) -> Array:
+    """``(s_m - s) / h`` as (..., target, location). The targets ``at`` default to the grid."""
+    targets = grid if at is None else at
+    return (grid - targets[:, None]) / np.asarray(bandwidth, dtype=float)[..., None, None]
+
+
+def kernel_weights(
+    grid: Array, bandwidth: float | Array, *, at: Array | None = None, kernel: str = "epanechnikov"
+) -> Array:
+    """``K_h(s_m - s) = K((s_m - s) / h) / h`` as (..., target, location), not normalised."""
+    width = np.asarray(bandwidth, dtype=float)[..., None, None]
+    return KERNELS[kernel](scaled_offsets(grid, bandwidth, at)) / width
+
+
+def local_polynomial(
+    grid: Array,
+    bandwidth: float | Array,
+    *,
+    degree: int = 1,
+    derivative: int = 0,
+    at: Array | None = None,
+    kernel: str = "epanechnikov",
+) -> Array:
+    """The smoother (..., target, location) that estimates a curve, or one of its derivatives.
+
+    ``degree`` is 0 for the local constant smoother and 1 for the local linear one. A window with
+    too few points for the degree gets the highest degree that it supports, so a bandwidth below
+    the grid step returns the data. A row is NaN where the window cannot give the derivative.
+    """
+    if not 0 <= derivative <= degree:
+        raise ValueError(f"derivative {derivative} needs a degree of at least {derivative}")
+    offsets = scaled_offsets(grid, bandwidth, at)
+    weights = KERNELS[kernel](offsets)
+    weights[weights < 1e-12] = 0.0  # a point on the window's edge is outside, however it rounds
+    points = np.count_nonzero(weights, axis=-1)[..., None]
+
+    # Polynomials orthogonal under each row's weights make the fit a sum of projections, with no
+    # solve. `taylor` follows their coefficients of 1, u, ..., u^derivative.
+    polynomial = np.ones_like(offsets)
+    taylor = np.zeros((*offsets.shape[:-1], derivative + 1))
+    taylor[..., 0] = 1.0
+    matrix = np.zeros_like(offsets)
+    earlier: list[tuple[Array, Array, Array]] = []
+    for order in range(degree + 1):
+        for lower, lower_taylor, projector in earlier:
+            overlap = (projector * polynomial).sum(axis=-1, keepdims=True)
+            polynomial, taylor = polynomial - overlap * lower, taylor - overlap * lower_taylor
+        weighted = weights * polynomial
+        norm = (weighted * polynomial).sum(axis=-1, keepdims=True)
+        projector = weighted / np.where(points > order, norm, np.inf)
+        matrix += taylor[..., -1:] * projector
+        earlier.append((polynomial, taylor, projector))
+        polynomial = polynomial * offsets
+        taylor = np.concatenate([np.zeros_like(norm), taylor[..., :-1]], axis=-1)
+    width = np.asarray(bandwidth, dtype=float)[..., None, None]
+    return matrix * np.where(points > derivative, factorial(derivative) / width**derivative, np.nan)
+
+
+def candidate_bandwidths(
+    grid: Array, count: int = 8, *, steps: float = 1.5, share: float = 0.5
+) -> Array:
+    """Log-spaced bandwidths, from ``steps`` typical grid steps to ``share`` of the domain."""
+    smallest = steps * float(np.median(np.diff(grid)))
+    return np.geomspace(smallest, max(share * (grid[-1] - grid[0]), 2 * smallest), count)
+
+
+def windows(grid: Array, bandwidth: float) -> Iterator[tuple[slice, slice]]:
+    """Blocks of targets, each with the locations that a kernel on [-1, 1] reaches from it.
+
+    Working through them keeps a long grid from ever needing a (location, location) matrix.
+    """
+    for start in range(0, len(grid), _BLOCK):
+        stop = min(start + _BLOCK, len(grid))
+        first, last = np.searchsorted(grid, [grid[start] - bandwidth, grid[stop - 1] + bandwidth])
+        yield slice(start, stop), slice(first, max(last, stop))
+
+
+def smooth(curves: Array, grid: Array, bandwidth: float) -> tuple[Array, Array]:
+    """Local linear Epanechnikov smooths of curves (..., location), on a grid of any length.
+
+    Also returns the smoother's diagonal (location,): the weight of each point in its own fit.
+    """
+    rows = curves.reshape(-1, len(grid))
+    smoothed, leverage = np.empty(rows.shape), np.empty(len(grid))
+    for targets, reach in windows(grid, bandwidth):
+        matrix = local_polynomial(grid[reach], bandwidth, at=grid[targets])
+        smoothed[:, targets] = rows[:, reach] @ matrix.T
+        leverage[targets] = matrix.diagonal(targets.start - reach.start)
+    return smoothed.reshape(curves.shape), leverage
