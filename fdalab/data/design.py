@@ -1,11 +1,34 @@
 """What a formula and a table become: the arrays that every model starts from."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
+from fdalab.data.arguments import suggest
+from fdalab.errors import InputError
+
+Data: TypeAlias = pd.DataFrame | Mapping[str, Any]  # one row a curve
+Grid: TypeAlias = Any  # positions, or a mapping from curve names to positions, or None
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model can fit. Anything else is refused before the model sees it."""
+
+    method: str = "this model"
+    response: Literal["curve", "number", "any"] = "any"
+    curves: Literal["no", "optional", "required"] = "optional"  # on the right of the formula
+    random: Literal["optional", "required"] = "optional"
+    nesting: bool = True  # False: at most one RandomTerm
+    offset: bool = False
+    gaps: bool = True  # False: every curve must be complete
+    min_points: int = 4
 
 
 @dataclass(frozen=True)
@@ -15,6 +38,7 @@ class Column:
     name: str
     values: Array
     grid: Array | None = None
+    term: str = ""  # the formula's term: "sex" for the column "sex[female]"
 
     @property
     def is_curve(self) -> bool:
@@ -42,11 +66,45 @@ class Design:
     random: tuple[RandomTerm, ...]  # outermost group first; all are nested in the first
     rows: pd.Index  # the table's own labels of the rows kept
     left_out: dict[str, int] = field(default_factory=dict)  # reason -> number of rows
+    family: str = "gaussian"
+    # Both broadcast against the response: (row, 1) or (row, point) beside a curve, else (row,).
+    offset: Array | None = None
+    trials: Array | None = None  # binomial; the response counts the successes among them
+    rebuild: Callable[[Data], "Design"] | None = field(default=None, repr=False, compare=False)
 
     @property
     def subject(self) -> Array:
         """The independent unit of each row: the outermost group, or else the row itself."""
         return self.random[0].codes if self.random else np.arange(len(self.rows))
+
+    def for_new(self, data: Data) -> "Design":
+        """The same columns for other rows, with the fit's factor levels and transforms.
+
+        The response is all NaN and there are no trials. A new or absent group has the code -1.
+        Rows with a missing covariate are left out, as in the fit.
+        """
+        if self.rebuild is None:
+            raise InputError("This design was not built from a table, so it cannot read new data.")
+        return self.rebuild(data)
+
+    def positions(self, name: str) -> list[int]:
+        """Where a column, or all the columns of a term such as a factor, stand in ``fixed``."""
+        return positions(self.fixed, name)
+
+
+def positions(columns: tuple[Column, ...], name: str) -> list[int]:
+    """Find a column or a term by name. Spaces, backticks and, where unambiguous, case are free."""
+
+    def plain(text: str) -> str:
+        return "".join(text.split()).replace("`", "").replace("^", "**")
+
+    for key in (str, plain, lambda text: plain(text).casefold()):
+        for labels in ([c.name for c in columns], [c.term for c in columns]):
+            found = [k for k, label in enumerate(labels) if key(label) == key(str(name))]
+            if len({labels[k] for k in found}) == 1:
+                return found
+    names = [column.name for column in columns]
+    raise InputError(f"The model has no term {name!r}. {suggest(str(name), names, 'Its terms')}")
 
 
 def stack(columns: tuple[Column, ...]) -> Array:

@@ -1,0 +1,117 @@
+"""Grouping variables to random terms: codes, nesting, and what the data can support."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from fdalab.core.arrays import Array
+from fdalab.data.arguments import listing, show
+from fdalab.data.checks import check_aliasing
+from fdalab.data.design import INTERCEPT, Column, RandomTerm
+from fdalab.errors import InputError
+
+
+def code_groups(factors: dict[str, pd.Categorical]) -> tuple[Array, pd.Index]:
+    """Codes (row,) and sorted labels of one grouping variable, or of several combined."""
+    if len(factors) == 1:
+        ((name, factor),) = factors.items()
+        return factor.codes.astype(np.intp), factor.categories.rename(name)
+    rows = np.column_stack([factor.codes for factor in factors.values()])
+    seen, codes = np.unique(rows, axis=0, return_inverse=True)
+    levels = [factor.categories for factor in factors.values()]
+    return codes.ravel(), pd.MultiIndex(levels, list(seen.T), names=list(factors))
+
+
+def match_groups(labels: pd.Index, factors: list[pd.Categorical]) -> Array:
+    """The position of each new row's group among the fit's ``labels``, or -1."""
+    if not isinstance(labels, pd.MultiIndex):
+        return match_levels(labels, factors[0])
+    codes = [match_levels(*pair) for pair in zip(labels.levels, factors, strict=True)]
+    return pd.MultiIndex.from_arrays(labels.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def match_levels(levels: pd.Index, factor: pd.Categorical) -> Array:
+    """Codes (row,) of ``factor`` among ``levels``. One table's 7 is another table's "7"."""
+    found = levels.get_indexer(factor.categories)
+    as_text = {str(level): k for k, level in enumerate(levels)}
+    found = np.where(found >= 0, found, [as_text.get(str(v), -1) for v in factor.categories])
+    return np.append(found, -1).astype(np.intp)[factor.codes]
+
+
+def arrange(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """Outermost group first. ``(1 | id) + (0 + x | id)`` becomes the one term ``(x || id)``."""
+    arranged: list[RandomTerm] = []
+    for term in sorted(terms, key=lambda term: (len(term.labels), term.labels.nlevels, term.group)):
+        last = arranged[-1] if arranged else None
+        if last and last.group == term.group and _independent(last) and _independent(term):
+            arranged[-1] = replace(last, columns=last.columns + term.columns, correlated=False)
+        else:
+            arranged.append(term)
+    return tuple(arranged)
+
+
+def check_groups(terms: tuple[RandomTerm, ...], *, concurrent: bool) -> None:
+    """Refuse crossed groups, and random effects that these rows cannot tell apart."""
+    for term in terms:
+        same_group = [c for other in terms if other.group == term.group for c in other.columns]
+        _check_support(term, [c for c in same_group if concurrent or not c.is_curve])
+        check_aliasing(tuple(same_group), f"the random term for {term.group!r}")
+    for outer, inner in combinations(terms, 2):
+        parent = np.empty(len(inner.labels), dtype=np.intp)
+        parent[inner.codes] = outer.codes
+        crossing = np.flatnonzero(parent[inner.codes] != outer.codes)
+        if crossing.size and outer is terms[0]:  # within a subject, groups may cross
+            label = inner.labels[inner.codes[crossing[0]]]
+            raise InputError(
+                f"{outer.group!r} and {inner.group!r} are crossed: {inner.group} {show(label)} "
+                f"occurs with more than one {outer.group}. Only nested groups are supported, as "
+                f"in (1 | {inner.group}/{outer.group}) or (1 | {outer.group}/{inner.group}); "
+                "or make one of them a fixed effect with C()."
+            )
+        shared = {c.name for c in outer.columns} & {c.name for c in inner.columns}
+        if shared and not crossing.size and len(outer.labels) == len(inner.labels):
+            raise InputError(
+                f"{outer.group!r} and {inner.group!r} form the same groups, so their variances "
+                f"cannot be told apart. Drop the random term for {inner.group!r}."
+            )
+
+
+def _independent(term: RandomTerm) -> bool:
+    return not term.correlated or len(term.columns) == 1
+
+
+def _check_support(term: RandomTerm, effects: list[Column]) -> None:
+    group, sizes = term.group, np.bincount(term.codes)
+    if len(sizes) < 2:
+        raise InputError(
+            f"{group!r} has one level, {show(term.labels[0])}, so there is no variation between "
+            f"groups to estimate. Drop the random term for {group!r}, or add other subjects."
+        )
+    if sizes.max() == 1:
+        raise InputError(
+            f"Each level of {group!r} has one row, so its random effects cannot be told from "
+            f"noise. Drop the random term for {group!r}, or supply repeated measurements."
+        )
+    one_row = np.empty(len(sizes), dtype=np.intp)
+    one_row[term.codes] = np.arange(len(term.codes))
+    for column in term.columns:
+        if column.name != INTERCEPT and np.array_equal(
+            column.values, column.values[one_row[term.codes]], equal_nan=True
+        ):
+            raise InputError(
+                f"{column.name!r} never varies within a level of {group!r}, so it cannot have a "
+                f"random slope there. Keep {column.term!r} as a fixed effect only."
+            )
+    names = listing(column.name for column in effects)
+    if sizes.max() <= len(effects):
+        raise InputError(
+            f"The random term for {group!r} has {len(effects)} effects ({names}), but no level "
+            f"has more than {sizes.max()} rows, which leaves nothing for the noise. Drop a slope."
+        )
+    if not _independent(term) and len(sizes) <= len(effects):
+        raise InputError(
+            f"The random term for {group!r} has {len(effects)} correlated effects ({names}), but "
+            f"only {len(sizes)} levels to estimate them from. Drop a slope, or use ||."
+        )

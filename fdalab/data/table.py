@@ -1,0 +1,261 @@
+"""A user's table, read by name: numbers, factors, group labels and curve variables."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdalab.core.arrays import Array
+from fdalab.data.arguments import listing, show, suggest
+from fdalab.data.design import Data
+from fdalab.data.limits import check_size
+from fdalab.errors import InputError
+
+_POSITION = r"-?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
+_MEMBER = re.compile(rf"(.*?[^\d_. -].*?)[_. ]({_POSITION})|(.*[^\d_. -])(\d+)")
+_LOOKS_NUMERIC = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+_MOST_TEXT_CODES = 12  # whole numbers stored as text are the levels of a factor up to this many
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a variable is in the table."""
+
+    name: str  # as the table spells it
+    columns: tuple[int, ...]
+    points: int | None = None  # None unless it is a curve
+    positions: Array | None = None  # where the column names give them
+
+
+class Table:
+    """One interface to a DataFrame or a mapping. Only the variables asked for are ever read."""
+
+    def __init__(self, data: Data) -> None:
+        if not isinstance(data, pd.DataFrame | Mapping):
+            hint = " Read a file with fdalab.read(path)." if isinstance(data, str) else ""
+            raise InputError(
+                "data must be a DataFrame with one row a curve, or a mapping from names to "
+                f"arrays, not a {type(data).__name__}.{hint}"
+            )
+        self._data = data
+        self._keys = list(data.keys())
+        self._names = [unicodedata.normalize("NFC", str(key)).strip() for key in self._keys]
+        # A mapping's rows are numbered when its first variable is read.
+        self._rows = data.index if isinstance(data, pd.DataFrame) else None
+
+    @property
+    def rows(self) -> pd.Index:
+        if self._rows is None:  # nothing has been read: a prediction from the intercept alone
+            return pd.RangeIndex(len(self._column(0)) if self._keys else 0)
+        return self._rows
+
+    def variables(self) -> list[str]:
+        """The names that a formula can use, with each family of columns named once."""
+        stems = [(m[1] or m[3]) if (m := _MEMBER.fullmatch(n)) else n for n in self._names]
+        sizes = pd.Series(stems).value_counts()
+        names = (s if sizes[s] > 2 else n for s, n in zip(stems, self._names, strict=True))
+        return list(dict.fromkeys(names))
+
+    def find(self, name: str, *, prefer_curve: bool = False) -> Source | None:
+        """The column or family of columns called ``name``; failing that, in any other case."""
+        for flags in (re.NOFLAG, re.IGNORECASE):
+            single = self._single(name, flags)
+            if single and (single.points is not None or not prefer_curve):
+                return single
+            if found := self._family(name, flags) or single:
+                return found
+        return None
+
+    def require(self, name: str, *, prefer_curve: bool = False) -> Source:
+        """Like ``find``, but a name that is not there is an error with the nearest match."""
+        if source := self.find(name, prefer_curve=prefer_curve):
+            return source
+        if " " in name and all(self.find(word) for word in name.split()):
+            hint = f"Is a + missing between {listing(name.split())}?"
+        else:
+            hint = suggest(name, self.variables(), "The variables")
+        raise InputError(f"The data have no column or curve variable {name!r}. {hint}")
+
+    def numbers(self, source: Source) -> Array:
+        """A fresh array of floats, (row,) or (row, point), with NaN where a value is missing."""
+        raw = self._raw(source)
+        kinds = set(raw.dtypes) if isinstance(raw, pd.DataFrame) else {raw.dtype}
+        if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
+            values = np.array(raw, dtype=float, order="C")
+        elif raw.ndim == 1:
+            values = self._parse(pd.Series(raw), source.name)
+        else:
+            frame = pd.DataFrame(raw).items()
+            parsed = [self._parse(c, self._label(source, k)) for k, (_, c) in enumerate(frame)]
+            values = np.column_stack(parsed)
+        if (infinite := np.isinf(values)).any():
+            row, *point = np.argwhere(infinite)[0]
+            raise InputError(
+                f"{self._label(source, *point)!r} is infinite in {where(self.rows, row)}. "
+                "Correct the value, or make it missing (NaN, or an empty cell)."
+            )
+        return values
+
+    def labels(self, source: Source) -> pd.Categorical:
+        """A factor or a grouping variable. Levels are sorted, unless the column has its own."""
+        if source.points is not None:
+            raise InputError(
+                f"{source.name!r} is a curve, so it cannot be a factor or a grouping variable. "
+                "Use a column with one label a row."
+            )
+        raw = self._raw(source)
+        if isinstance(raw.dtype, pd.CategoricalDtype):
+            return pd.Categorical(raw)
+        codes, levels = pd.factorize(raw, sort=True)
+        levels = pd.Index(levels)
+        if levels.dtype.kind == "f":
+            self.numbers(source)  # refuses infinite labels
+            if (np.abs(levels) < 2**53).all() and (levels % 1 == 0).all():
+                levels = levels.astype(int)
+        labels = pd.Categorical.from_codes(codes, levels, validate=False)
+        blank = [] if levels.dtype.kind != "O" else [v for v in levels if not str(v).strip()]
+        return labels.remove_categories(blank) if blank else labels
+
+    def covariate(self, source: Source) -> Array | pd.Categorical:
+        """Numbers, or a factor if the column is categorical or holds words."""
+        raw = self._raw(source)
+        if source.points is not None or raw.dtype.kind not in "OUST":
+            return self.numbers(source)
+        if isinstance(raw.dtype, pd.CategoricalDtype):
+            return self.labels(source)
+        present = pd.Series(raw).dropna()
+        text = present.astype(str).str.strip()
+        numeric = text[text != ""].str.fullmatch(_LOOKS_NUMERIC.pattern)
+        is_text = pd.api.types.infer_dtype(present) == "string"
+        codes = is_text and text.nunique() <= _MOST_TEXT_CODES and text.str.isdigit().all()
+        if pd.api.types.infer_dtype(present) in ("boolean", "date", "datetime") or (
+            numeric.mean() >= 0.5 and not codes
+        ):
+            return self.numbers(source)
+        return self.labels(source)
+
+    def _single(self, name: str, flags: re.RegexFlag) -> Source | None:
+        fold = str.casefold if flags else str
+        found = [k for k, other in enumerate(self._names) if fold(other) == fold(name)]
+        if len(found) > 1:
+            raise InputError(
+                f"{name!r} could be any of the columns {listing(self._names[k] for k in found)}. "
+                "Spell it exactly, and give each column a name of its own."
+            )
+        if not found:
+            return None
+        name, column = self._names[found[0]], self._column(found[0])
+        if column.ndim == 1:
+            return Source(name, (found[0],))
+        positions = _numbered(column.columns) if isinstance(column, pd.DataFrame) else None
+        return Source(name, (found[0],), column.shape[1], positions)
+
+    def _family(self, name: str, flags: re.RegexFlag) -> Source | None:
+        """Columns ``name_<number>`` or ``name.<number>``; without those, ``name<number>``."""
+        # "x12" could be point 2 of x1 or point 12 of x, so a bare number cannot follow a digit.
+        endings = [rf"[_. ])({_POSITION})"] + [r")(\d+)"] * (not name[-1:].isdigit())
+        for ending in endings:
+            pattern = re.compile(f"({re.escape(name)}{ending}", re.IGNORECASE)
+            styles: dict[str, list[tuple[float, int]]] = {}
+            for k, other in enumerate(self._names):
+                if match := pattern.fullmatch(other):
+                    styles.setdefault(match[1], []).append((float(match[2].replace(",", ".")), k))
+            chosen = [style for style in styles if flags or style.startswith(name)]
+            if not chosen:
+                continue
+            members = sorted(styles[chosen[0]])
+            positions = np.array([position for position, _ in members])
+            # A stray Y_3 among y_1, y_2, y_4 must not become a silent hole in the curve.
+            strays = [s for s in styles if s not in chosen and styles[s][0][0] not in positions]
+            if rivals := chosen[1:] + strays:
+                examples = listing(self._names[styles[s][0][1]] for s in (chosen[0], *rivals))
+                raise InputError(
+                    f"The columns of {name!r} are named in several ways: {examples}. "
+                    "Name them all alike, or rename those that are no part of the curve."
+                )
+            if (twice := np.flatnonzero(np.diff(positions) == 0)).size:
+                pair = listing(self._names[k] for _, k in members[twice[0] : twice[0] + 2])
+                raise InputError(f"The columns {pair} are the same point of {name!r}. Drop one.")
+            columns = tuple(k for _, k in members)
+            return Source(chosen[0][: len(name)], columns, len(columns), positions)
+        return None
+
+    def _column(self, k: int) -> Any:
+        """One entry as an array, a Series or a DataFrame. A column of arrays becomes 2-D."""
+        data, name = self._data, self._names[k]
+        column = data.iloc[:, k] if isinstance(data, pd.DataFrame) else data[self._keys[k]]
+        try:
+            if isinstance(column, np.ma.MaskedArray):
+                column = np.ma.filled(column.astype(float), np.nan)
+            elif not isinstance(column, np.ndarray | pd.DataFrame):
+                # A Series keeps the type of each value, so None stays missing among text.
+                column = pd.Series(column) if pd.api.types.is_list_like(column) else column
+            if np.ndim(column) == 1 and column.dtype == object and any(map(np.ndim, column[:1])):
+                column = np.array(list(column))
+        except ValueError:
+            raise InputError(
+                f"The curves of {name!r} differ in length. Put them on one grid, with NaN for gaps."
+            ) from None
+        if np.ndim(column) not in (1, 2):
+            raise InputError(
+                f"{name!r} has {np.ndim(column)} dimensions. Give one value a row, or a 2-D array "
+                "with one row a curve."
+            )
+        return column
+
+    def _raw(self, source: Source) -> Any:
+        """The variable as it is stored, once its size has been checked."""
+        first = self._column(source.columns[0])
+        check_size(source.name, len(first), source.points or 1)
+        if self._rows is None:
+            self._rows = pd.RangeIndex(len(first))
+        is_family = first.ndim == 1 and source.points is not None
+        if is_family and isinstance(self._data, pd.DataFrame):
+            return self._data.iloc[:, list(source.columns)]
+        parts = [self._column(k) for k in source.columns]
+        for k, part in zip(source.columns, parts, strict=True):
+            if len(part) != len(self._rows) or (is_family and part.ndim != 1):
+                raise InputError(
+                    f"{self._names[k]!r} has the shape {part.shape}, but the other variables have "
+                    f"{len(self._rows)} rows. Every variable needs one row a curve."
+                )
+        return np.column_stack(parts) if is_family else first
+
+    def _parse(self, column: pd.Series, name: str) -> Array:
+        """Floats from a column of any other type, or an error with the first that is no number."""
+        kind = pd.api.types.infer_dtype(column)
+        if kind.startswith(("date", "time", "period", "complex")):
+            raise InputError(
+                f"{name!r} holds {kind} values. Convert them to real numbers, such as years "
+                "since the first visit."
+            )
+        cells = column.astype(object)
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+        for row in np.flatnonzero(np.isnan(values) & cells.notna().to_numpy()):
+            if str(cells.iloc[row]).strip():
+                raise InputError(
+                    f"{name!r} should hold numbers, but has {show(cells.iloc[row])} in "
+                    f"{where(self.rows, row)}. Correct the value or leave it empty; "
+                    "a covariate with categories goes inside C()."
+                )
+        return values
+
+    def _label(self, source: Source, point: int = 0) -> str:
+        """The name of the column that holds one point of a variable."""
+        return self._names[source.columns[point if len(source.columns) > 1 else 0]]
+
+
+def where(rows: pd.Index, row: int | np.integer) -> str:
+    """``row 17``: a row for a message, by the table's own label."""
+    return f"{'line' if rows.name == 'line' else 'row'} {show(rows[row])}"
+
+
+def _numbered(labels: Iterable[object]) -> Array | None:
+    """The positions of columns that are labelled by increasing numbers, such as 0.5 or y_0.5."""
+    matches = [re.fullmatch(rf"(?:.+?[_. ])??({_POSITION})", str(label)) for label in labels]
+    positions = np.array([float(m[1].replace(",", ".")) if m else np.nan for m in matches])
+    return positions if (np.diff(positions) > 0).all() and np.isfinite(positions).all() else None
