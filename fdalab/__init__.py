@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("datasets", "simulate", "studies")
 _HOMES = {
+    "fpca": "models.fpca",
     "fui": "models.fui",
 }
 __all__ = ["InputError", *_SUBPACKAGES, *_HOMES]

@@ -1,0 +1,273 @@
+"""Functional principal component analysis of dense, gappy or sparse curves."""
+
+import re
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fdalab.core import fpca as core
+from fdalab.core.arrays import Array
+from fdalab.errors import InputError
+from fdalab.results.plots import legend_below, panels, plain
+from fdalab.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FEWEST_POINTS = 4
+FEWEST_CURVES = 3
+BASIS_SIZE = {"face": 38, "pace": 12}  # the defaults, on a grid that is long enough
+LARGEST_BASIS = {"face": 2000, "pace": 40}  # PACE solves for the square of this many unknowns
+
+
+def fpca(
+    curves: Any,
+    *,
+    grid: Any = None,
+    components: int | float | str = 0.95,
+    method: str = "auto",
+    basis_size: int | None = None,
+    degree: int = 3,
+    penalty: float | None = None,
+) -> "PrincipalComponents":
+    """The mean, eigenfunctions and scores of noisy curves.
+
+    curves: one row a curve, with NaN in its gaps. The positions are ``grid``, or the numbers in
+        a table's column names, or else 1, 2, ...
+    components: their number, the share of variance that they must reach, or ``"aic"``.
+    method: ``"face"`` needs complete curves and ``"pace"`` does not; ``"auto"`` goes by the gaps.
+    basis_size, degree: the B-splines that smooth the covariance.
+    penalty: their smoothing parameter, by default chosen by cross-validation.
+    """
+    values, found, rows = _as_curves(curves, grid)
+    return decompose(values, found, "curves", rows, components, method, basis_size, degree, penalty)
+
+
+def decompose(
+    values: Array,
+    grid: Array,
+    name: str,
+    rows: pd.Index,
+    components: int | float | str = 0.95,
+    method: str = "auto",
+    basis_size: int | None = None,
+    degree: int = 3,
+    penalty: float | None = None,
+) -> "PrincipalComponents":
+    """``fpca`` of ``values`` (row, point), which messages call ``name``."""
+    used = values[~np.isnan(values).all(axis=1)]
+    _check_curves(used, name)
+    method = _method(method, used, name)
+    size = _basis_size(basis_size, degree, method, len(grid))
+    if penalty is not None and not (isinstance(penalty, Real) and 0 <= penalty < np.inf):
+        raise InputError(f"penalty must be a number of 0 or more, or None, but is {penalty!r}.")
+
+    if method == "face":
+        basis, roughness = core.smoother_basis(grid, size, degree)
+        mean, total = used.mean(axis=0), np.asarray(used.var(axis=0).sum())
+        coordinates = (used - mean) @ basis
+        moments = coordinates.T @ coordinates / len(used)
+        found = core.face(grid, basis, roughness, moments, total, penalty)
+        aic = core.face_aic(found, basis, moments, total, len(used))
+    else:
+        mean, found, aic = core.pace(grid, used, size, degree, penalty)
+    count = _count(components, found.values, aic, name)
+    return PrincipalComponents(values, grid, rows, mean, found, count, method)
+
+
+class PrincipalComponents:
+    """What ``fpca`` returns. Components are numbered from 1, largest first.
+
+    ``mean`` and ``eigenfunctions`` are indexed by position, and ``scores`` by curve.
+    ``variance_share`` is each component's share of the smooth variance, which leaves out
+    ``noise_variance``.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        grid: Array,
+        rows: pd.Index,
+        mean: Array,
+        found: core.Decomposition,
+        count: int,
+        method: str,
+    ) -> None:
+        positions = pd.Index(grid, name="s")
+        numbers = pd.RangeIndex(1, count + 1, name="component")
+        self.method = method
+        self.mean = pd.Series(mean, positions, name="mean")
+        self.eigenvalues = pd.Series(found.values[:count], numbers, name="eigenvalue")
+        self.eigenfunctions = pd.DataFrame(found.functions[:, :count], positions, numbers)
+        self.variance_share = (self.eigenvalues / found.values.sum()).rename("variance share")
+        self.noise_variance = float(found.noise)
+        self.scores = pd.DataFrame(self._score(values), rows, numbers)
+        self._gaps, self._notes = int(np.isnan(values).sum()), _flags(values, grid)
+
+    def _score(self, values: Array) -> Array:
+        eigenvalues, functions = self.eigenvalues.to_numpy(), self.eigenfunctions.to_numpy()
+        return core.scores(values - self.mean.values, eigenvalues, functions, self.noise_variance)
+
+    def transform(self, curves: Any) -> pd.DataFrame:
+        """The scores of other curves on the same grid. They may have gaps."""
+        values, named, rows = _as_curves(curves, None)
+        grid = self.mean.index.to_numpy()
+        if len(named) != len(grid):
+            raise InputError(
+                f"These curves have {len(named)} points, but the components have {len(grid)}. "
+                "Put them on the same grid, with NaN where they have no value."
+            )
+        return pd.DataFrame(self._score(values), rows, self.eigenvalues.index)
+
+    def reconstruct(self, curves: Any = None) -> pd.DataFrame:
+        """The training curves, or others on their grid, with noise removed and gaps filled."""
+        scores = self.scores if curves is None else self.transform(curves)
+        return scores @ self.eigenfunctions.T + self.mean
+
+    def summary(self) -> Summary:
+        """The data used and each component's share of the variance."""
+        grid = self.mean.index
+        facts: dict[str, object] = {
+            "curves": len(self.scores),
+            "grid": f"{len(grid)} points from {grid[0]:g} to {grid[-1]:g}",
+            "missing values": self._gaps,
+            "noise variance": f"{self.noise_variance:.4g}",
+        }
+        running = self.variance_share.cumsum().rename("cumulative")
+        table = pd.concat([self.eigenvalues, self.variance_share, running], axis=1)
+        title = f"Functional principal components ({self.method.upper()})"
+        return Summary(title, facts, {"Components": table}, self._notes)
+
+    def plot(self, *, axes: Any = None, xlabel: str = "position s") -> "Figure":
+        """Draw the mean and up to six eigenfunctions on two panels, and return the figure."""
+        figure, (left, right) = panels(2, axes, size=(4.0, 3.0))
+        left.plot(self.mean, color="black")
+        left.set(title="Mean", xlabel=plain(xlabel), ylabel="value")
+        for k, share in self.variance_share.iloc[:6].items():
+            right.plot(self.eigenfunctions[k], label=f"{k}: {share:.0%}")
+        right.set(title="Eigenfunctions", xlabel=plain(xlabel), ylabel="value at unit norm")
+        if axes is None:
+            legend_below(figure)
+        else:
+            right.legend(fontsize="small", frameon=False)
+        return figure
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _as_curves(curves: Any, grid: Any) -> tuple[Array, Array, pd.Index]:
+    """Values (row, point), their increasing positions and the rows' labels."""
+    try:
+        table = curves if isinstance(curves, pd.DataFrame) else None
+        values = np.array(curves if table is None else table.astype(float), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"curves must hold only numbers, one row a curve: {error}.") from None
+    if values.ndim != 2:
+        raise InputError(f"curves must have one row a curve, but their shape is {values.shape}.")
+    if np.isinf(values).any():
+        row = np.isinf(values).any(axis=1).argmax()
+        raise InputError(f"Row {row} of curves has an infinite value. Set it to NaN or correct it.")
+    positions = np.arange(1.0, values.shape[1] + 1)
+    if table is not None and (named := _positions(table.columns)) is not None:
+        values, positions = values[:, named.argsort()], np.sort(named)
+    if grid is not None:
+        positions = np.asarray(grid, dtype=float)
+    increasing = positions.ndim == 1 and (np.diff(positions) > 0).all()
+    if positions.shape != values.shape[1:] or not increasing or not np.isfinite(positions).all():
+        raise InputError(
+            f"The grid must be {values.shape[1]} increasing positions, one for each column."
+        )
+    return values, positions, pd.RangeIndex(len(values)) if table is None else table.index
+
+
+def _positions(columns: pd.Index) -> Array | None:
+    """The numbers in column names such as x_1 or x.1, or None if no name has one."""
+    if pd.api.types.is_numeric_dtype(columns):
+        return columns.to_numpy(dtype=float)
+    parts = [re.fullmatch(r"(.*?)[_.]?(-?\d+(?:\.\d+)?)", str(name)) for name in columns]
+    stems = [part[1] if part else str(name) for part, name in zip(parts, columns, strict=True)]
+    if not any(parts):
+        return None
+    if len(set(stems)) > 1 or not all(parts):
+        raise InputError(
+            f"curves mixes the columns of {sorted(set(stems))}. Pass those of one curve variable, "
+            'as in data.filter(like="x_").'
+        )
+    return np.array([float(part[2]) for part in parts if part])
+
+
+def _check_curves(used: Array, name: str) -> None:
+    if used.shape[1] < FEWEST_POINTS or len(used) < FEWEST_CURVES:
+        raise InputError(
+            f"{name!r} has {len(used)} curves of {used.shape[1]} points. Principal components "
+            f"need at least {FEWEST_CURVES} curves of {FEWEST_POINTS} points."
+        )
+    if not (np.fmax.reduce(used) > np.fmin.reduce(used)).any():
+        raise InputError(f"All the curves of {name!r} are the same, so they have no components.")
+    if ((~np.isnan(used)).sum(axis=1) > 1).sum() < FEWEST_CURVES:
+        raise InputError(
+            f"A covariance needs at least {FEWEST_CURVES} curves of {name!r} with two or more "
+            "values each. Put a curve's values in one row."
+        )
+
+
+def _method(method: str, used: Array, name: str) -> str:
+    gaps = int(np.isnan(used).sum())
+    if method not in ("auto", "face", "pace"):
+        raise InputError(f'method must be "auto", "face" or "pace", but is {method!r}.')
+    if method == "face" and gaps:
+        raise InputError(f'FACE needs complete curves, but {name!r} has {gaps} gaps. Use "pace".')
+    return method if method != "auto" else "pace" if gaps else "face"
+
+
+def _basis_size(size: int | None, degree: int, method: str, points: int) -> int:
+    if not isinstance(degree, Integral) or not 1 <= degree < points:
+        raise InputError(f"degree must be a whole number from 1 to {points - 1}, not {degree!r}.")
+    least, most = max(degree + 1, 3), min(points, LARGEST_BASIS[method])
+    if size is None:
+        return max(min(BASIS_SIZE[method], 3 * points // 4), least)
+    if not isinstance(size, Integral) or not least <= size <= most:
+        raise InputError(f"basis_size must be a whole number from {least} to {most}, not {size!r}.")
+    return int(size)
+
+
+def _count(components: Any, values: Array, aic: Array, name: str) -> int:
+    available = int((values > 0).sum())
+    if not available:
+        raise InputError(f"The curves of {name!r} show no smooth variation, only noise.")
+    if isinstance(components, str) and components.lower() == "aic":
+        return int(aic.argmin()) + 1
+    if isinstance(components, float) and 0 < components < 1:
+        return int(core.count_for_share(values, components))
+    if isinstance(components, bool) or not isinstance(components, Integral) or int(components) < 1:
+        raise InputError(
+            "components must be a count such as 3, a share of variance such as 0.95, or "
+            f'"aic", but is {components!r}.'
+        )
+    if int(components) > available:
+        raise InputError(
+            f"{name!r} has only {available} components with any variance, but components is "
+            f"{components}. Ask for fewer, or raise basis_size."
+        )
+    return int(components)
+
+
+def _flags(values: Array, grid: Array) -> list[str]:
+    """Notes on the positions and curves that say nothing about the covariance."""
+    count = (~np.isnan(values)).sum(axis=0)
+    constant = (np.fmax.reduce(values) == np.fmin.reduce(values)) & (count > 2)
+    notes = [
+        f"{flags.sum()} of {len(grid)} positions {what}, the first at {grid[flags][0]:g}; "
+        "the components are smoothed across them."
+        for what, flags in (("have no values", count == 0), ("are constant", constant))
+        if flags.any()
+    ]
+    if empty := int(np.isnan(values).all(axis=1).sum()):
+        notes.append(f"{empty} curves have no values; their scores are zero.")
+    return notes

@@ -1,0 +1,292 @@
+"""The fit of a model whose response is a number and whose predictors include curves.
+
+Once each slope function is written in a basis, such a model is a linear mixed model. A method
+supplies the bases and its estimates; everything else follows from them here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from fdalab.core.arrays import Array, Seed
+from fdalab.core.bands import band_from_draws, covariance_root, multiplier_draws
+from fdalab.data.design import Column, Design
+from fdalab.errors import InputError
+from fdalab.models.curve_fit import describe
+from fdalab.results.fit import Fit, Function
+from fdalab.results.plots import COLOURS, legend_below, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BAND_DRAWS = 10_000
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A slope function as ``basis @ coefficients``, and the regressors of those coefficients."""
+
+    basis: Array  # (point, k) on the curve's grid
+    regressors: Callable[[Array], Array]  # curves (row, point) -> (row, k)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Coefficients are in the order of ``regressors``: p fixed ones, and q for each subject."""
+
+    coef: Array  # (p,)
+    coef_covariance: Array  # (p, p)
+    random_covariance: Array  # (q, q) in the response's units; may be singular
+    noise_variance: float
+
+
+def check_scalar_design(design: Design, method: str) -> None:
+    """Refuse the formulas that no scalar-response model takes."""
+    if design.response.is_curve:
+        raise InputError(
+            f"{method} needs a number as its response, but {design.response.name!r} is a curve. "
+            "For a curve as the response, use fui or fmem."
+        )
+    curves = [column.name for column in design.fixed if column.is_curve]
+    if not curves:
+        raise InputError(
+            f"{method} needs a curve among the fixed terms of {design.formula!r}. "
+            "A curve is a 2-D array, or columns such as x_1, x_2, ..."
+        )
+    if len(groups := list(dict.fromkeys(term.group for term in design.random))) > 1:
+        raise InputError(f"{method} takes one grouping factor, but got {groups}. Keep one of them.")
+    for column in random_columns(design):
+        if column.is_curve and column.name not in curves:
+            raise InputError(
+                f"{column.name!r} has a random slope function but no population one. "
+                f"Add {column.name} to the fixed terms."
+            )
+
+
+def random_columns(design: Design) -> tuple[Column, ...]:
+    """The columns of all the random terms, which share one grouping factor."""
+    return tuple(column for term in design.random for column in term.columns)
+
+
+def regressors(columns: Sequence[Column], expansions: dict[str, Expansion], rows: int) -> Array:
+    """The matrix (row, coefficient): one column for a number, and its expansion's for a curve."""
+    parts = [expansions[c.name].regressors(c.values) if c.is_curve else c.values for c in columns]
+    return np.column_stack([np.empty((rows, 0)), *parts])
+
+
+def spans(columns: Sequence[Column], expansions: dict[str, Expansion]) -> dict[str, slice]:
+    """Where each column's coefficients lie in ``regressors``."""
+    widths = [expansions[c.name].basis.shape[1] if c.is_curve else 1 for c in columns]
+    edges = pairwise(np.cumsum([0, *widths]).tolist())
+    return {column.name: slice(*edge) for column, edge in zip(columns, edges, strict=True)}
+
+
+def subject_products(codes: Array, count: int, left: Array, right: Array) -> Array:
+    """Each subject's ``left.T @ right`` as (subject, i, j), for matrices with a row each."""
+    sums = np.zeros((left.shape[1], right.shape[1], count))
+    for i, j in np.ndindex(sums.shape[:2]):
+        sums[i, j] = np.bincount(codes, left[:, i] * right[:, j], count)
+    return sums.transpose(2, 0, 1)
+
+
+def _root(covariance: Array) -> Array:
+    """``covariance_root``, unharmed by coefficients in very different units."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    unit = np.where(sd > 0, sd, 1.0)
+    return covariance_root(covariance / unit / unit[:, None]) * sd
+
+
+class ScalarFit(Fit):
+    """``fixed`` and ``random`` expand each curve's population and subject-specific slopes.
+
+    Bands are Gaussian and take the variances as known. The other options are those of ``Fit``.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        design: Design,
+        fixed: dict[str, Expansion],
+        random: dict[str, Expansion],
+        estimates: Estimates,
+        *,
+        facts: dict[str, object],
+        tables: dict[str, pd.DataFrame] | None = None,
+        notes: Sequence[str] = (),
+        seed: Seed = 0,
+    ) -> None:
+        self._design, self._fixed, self._random, self._estimates = design, fixed, random, estimates
+        self._at, self._own_at = spans(design.fixed, fixed), spans(random_columns(design), random)
+        self._labels = design.random[0].labels if design.random else pd.Index([])
+        self._grids = {c.name: c.grid for c in design.fixed if c.grid is not None}
+        self._seed = int(np.random.default_rng(seed).integers(2**63))
+        self._predict_effects()
+        functions = {
+            name: self._function(
+                name,
+                fixed[name].basis,
+                estimates.coef[at],
+                estimates.coef_covariance[at, at],
+            )
+            for name, at in self._at.items()
+            if name in self._grids
+        }
+        own = {"Scalar coefficients": self.scalar_coef} if len(self.scalar_coef) else {}
+        super().__init__(
+            title,
+            functions,
+            facts=describe(design) | facts | {"residual sd": f"{self.residual_sd:.4g}"},
+            units=f"slope of {design.response.name}",
+            tables=own | (tables or {}),
+            notes=notes,
+        )
+
+    def _matrices(self, design: Design) -> tuple[Array, Array]:
+        count = len(design.rows)
+        x = regressors(design.fixed, self._fixed, count)
+        return x, regressors(random_columns(design), self._random, count)
+
+    def _predict_effects(self) -> None:
+        """Each subject's best linear unbiased predictor, and the parts of its error."""
+        found, design = self._estimates, self._design
+        x, z = self._matrices(design)
+        width, root = z.shape[1], _root(found.random_covariance / found.noise_variance)
+        columns = np.column_stack([z @ root.T, x, design.response.values - x @ found.coef])
+        products = subject_products(design.subject, len(self._labels), z @ root.T, columns)
+        gain = root.T @ np.linalg.inv(products[..., :width] + np.eye(width))
+        self._effects = (gain @ products[..., -1:])[..., 0]  # (subject, q)
+        self._given_coef = found.noise_variance * gain @ root  # (subject, q, q) their covariance
+        self._pull = gain @ products[..., width:-1]  # (subject, q, p) minus d effects / d coef
+
+    def _function(self, name: str, basis: Array, coef: Array, covariance: Array) -> Function:
+        root, estimate = _root(covariance) @ basis.T, basis @ coef
+        errors = multiplier_draws(root, BAND_DRAWS, np.random.default_rng(self._seed))
+        band = band_from_draws(estimate, errors, np.linalg.norm(root, axis=0))
+        return Function(self._grids[name], estimate, band)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The slope functions, one column a curve. Each is NaN off its own curve's grid."""
+        return super().coef.sort_index()
+
+    @property
+    def residual_sd(self) -> float:
+        """The estimated standard deviation of the errors."""
+        return float(np.sqrt(self._estimates.noise_variance))
+
+    @property
+    def scalar_coef(self) -> pd.DataFrame:
+        """The terms that are numbers: estimate, standard error and two-sided Wald p-value."""
+        at = {name: span.start for name, span in self._at.items() if name not in self._grids}
+        estimate = self._estimates.coef[list(at.values())]
+        se = np.sqrt(np.diag(self._estimates.coef_covariance))[list(at.values())]
+        pvalue = 2 * stdtr(np.inf, -np.abs(estimate / se))
+        return pd.DataFrame({"estimate": estimate, "se": se, "pvalue": pvalue}, index=list(at))
+
+    def predict(self, new: Any = None, *, population: bool = False) -> pd.Series:
+        """The expected response for each row of ``new``, or of the training data.
+
+        A known subject gets their own slopes. A new one gets the population's, as everyone does
+        with ``population=True``.
+        """
+        design = self._design if new is None else self._design.for_new(new)
+        x, z = self._matrices(design)
+        expected = x @ self._estimates.coef
+        if design.random and not population:
+            codes = design.subject
+            expected += np.where(codes < 0, 0.0, (z * self._effects[codes]).sum(axis=1))
+        return pd.Series(expected, index=design.rows, name=self._design.response.name)
+
+    @cached_property
+    def fitted(self) -> pd.Series:
+        """``predict`` on the training rows."""
+        return self.predict()
+
+    @property
+    def residuals(self) -> pd.Series:
+        """Observed minus fitted responses."""
+        return self._design.response.values - self.fitted
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Predicted random effects of the terms that are numbers: one row a subject."""
+        at = {name: span.start for name, span in self._own_at.items() if name not in self._grids}
+        effects = self._effects[:, list(at.values())]
+        return pd.DataFrame(effects, index=self._labels, columns=list(at))
+
+    def _varying(self, term: str | None) -> str:
+        """The curve with a random slope function that ``term`` names, or else the only one."""
+        names = [name for name in self._own_at if name in self._grids]
+        if not names:
+            raise InputError(
+                "No curve has a random slope function in this fit. Add one to the formula, "
+                f"as in (0 + {next(iter(self._grids))} || id)."
+            )
+        if term in names or (term is None and len(names) == 1):
+            return term or names[0]
+        raise InputError(f"Name one of the curves with a random slope, {names}, not {term!r}.")
+
+    def individual_slopes(
+        self, term: str | None = None, *, deviation: bool = False
+    ) -> pd.DataFrame:
+        """Each subject's slope function: one row a grid position, one column a subject.
+
+        ``deviation=True`` gives the difference from the population's slope function.
+        """
+        name = self._varying(term)
+        slopes = self._random[name].basis @ self._effects[:, self._own_at[name]].T
+        if not deviation:
+            slopes += self._functions[name].estimate[:, None]
+        return pd.DataFrame(slopes, pd.Index(self._grids[name], name="s"), self._labels)
+
+    def individual_bands(
+        self, term: str | None = None, *, level: float = 0.95, deviation: bool = False
+    ) -> pd.DataFrame:
+        """``bands`` for ``individual_slopes``: one row a subject and position.
+
+        They are prediction bands, and include the error of the population's coefficients.
+        """
+        name = self._varying(term)
+        at, own_at, found = self._at[name], self._own_at[name], self._estimates
+        shared = np.eye(len(found.coef))[at] * (not deviation)
+        basis = np.hstack([self._fixed[name].basis, self._random[name].basis])
+        tables = []
+        for effect, given, pull in zip(self._effects, self._given_coef, self._pull, strict=True):
+            through = np.vstack([shared, -pull[own_at]])
+            covariance = through @ found.coef_covariance @ through.T
+            covariance[len(shared) :, len(shared) :] += given[own_at, own_at]
+            coef = np.append(shared @ found.coef, effect[own_at])
+            tables.append(self._function(name, basis, coef, covariance).table(level))
+        joined = pd.concat(tables, keys=self._labels, names=["subject", None])
+        return joined.reset_index(0).reset_index(drop=True)
+
+    def slope_covariance(self, term: str | None = None) -> pd.DataFrame:
+        """The covariance surface of the subjects' slope functions, on the curve's grid."""
+        name = self._varying(term)
+        at, basis = self._own_at[name], self._random[name].basis
+        grid = pd.Index(self._grids[name], name="s")
+        return pd.DataFrame(basis @ self._estimates.random_covariance[at, at] @ basis.T, grid, grid)
+
+    def plot_individual(
+        self, term: str | None = None, *, axes: Any = None, xlabel: str = "position s"
+    ) -> "Figure":
+        """Draw every subject's slope function around the population's, and return the figure."""
+        name = self._varying(term)
+        slopes = self.individual_slopes(name)
+        figure, (panel,) = panels(1, axes)
+        lines = panel.plot(slopes.index, slopes.to_numpy(), color=COLOURS[5], lw=0.7, alpha=0.7)
+        lines[0].set_label("subjects")
+        population = self._functions[name].estimate
+        panel.plot(slopes.index, population, color=COLOURS[1], lw=2, label="population")
+        panel.set(title=plain(name), xlabel=plain(xlabel), ylabel=plain(self._units))
+        if axes is None:
+            legend_below(figure)
+        else:
+            panel.legend(fontsize="small", frameon=False)
+        return figure
