@@ -10,6 +10,10 @@ from fdalab.core.arrays import Array
 
 BLOCK_SIZE = 400_000  # numbers in a block's main array: enough to amortise calls, yet in cache
 
+# glibc returns freed megabytes to the system, and each new temporary then faults its pages in
+# again: a third of a fit's time. Once it has seen a large array freed, it keeps them for reuse.
+np.empty(4_000_000)
+
 
 def transpose(a: Array) -> Array:
     return a.swapaxes(0, 1)

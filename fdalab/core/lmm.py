@@ -96,14 +96,12 @@ class LinearModels(Models):
     def size_of_one(self) -> int:
         return working_size(self.structure, self.x.shape[2])
 
-    def fit(self, weights: Array | None = None, start: Array | None = None) -> MixedFit:
-        """``start`` (batch, theta) replaces the default start, an identity factor."""
+    def fit(self, weights: Array | None = None) -> MixedFit:
         models = np.flatnonzero(self.status == OK)
         problems = self._problems(
             models, None if weights is None else np.tile(weights, (len(models), 1))
         )
-        start = np.tile(self.structure.start, (len(self.status), 1)) if start is None else start
-        best = self._minimise(problems, start[models])
+        best = self._minimise(problems, self._start()[models])
         solved = self._solve(best.parameters, problems)
 
         units, spread = self.units[models], self.spread[models]
@@ -151,6 +149,17 @@ class LinearModels(Models):
         identified = diagonal(axes_first(solved.whitener)).max(axis=0) < 1e4
         return np.where((best.converged & identified)[:, None], self._coef(solved, models), np.nan)
 
+    @np.errstate(all="ignore")
+    def _start(self) -> Array:
+        """An analysis of variance for the first random column, and a modest size for the rest."""
+        zz, zy, rows = self.zz[0, 0], self.zd[0, -1], self.counts.sum(axis=1)
+        between, groups = np.nansum(zy**2 / zz, axis=1), (zz > 0).sum(axis=1)
+        within = (self.dd[-1, -1].sum(axis=1) - between) / (rows - groups)
+        size = np.nan_to_num(np.sqrt((between / within - groups) / zz.sum(axis=1)))
+        start = np.tile(0.5 * self.structure.start, (len(rows), 1))
+        start[:, 0] = np.clip(size, 0.3, 1e4)
+        return start
+
     def _problems(self, models: Array, weights: Array | None = None) -> _Problems:
         dd, counts = self.dd[:, :, models], self.counts[models]
         if weights is not None:
@@ -166,7 +175,7 @@ class LinearModels(Models):
         standard = self.origin[models] - self.spread[models, None] * solved.residual[:, :-1]
         return np.einsum("mjk,mk->mj", self.units[models], standard)
 
-    def _minimise(self, problems: _Problems, start: Array, tolerance: float = 1e-9) -> Minimum:
+    def _minimise(self, problems: _Problems, start: Array, tolerance: float = 1e-8) -> Minimum:
         def objective(theta: Array, which: Array) -> tuple[Array, Array, Array]:
             some = problems.select(which)
             solved = self._solve(theta, some)
@@ -210,41 +219,52 @@ class LinearModels(Models):
         sum R'ER, which accounts for profiling.
         """
         pattern, count, (q, m) = self.structure.pattern, len(theta), solved.zvd.shape[:2]
-        r = solved.whitener[:, None] @ solved.zvd.transpose(2, 0, 1, 3)  # (model, q, m, subject)
-        c = np.empty((count, m, m))
-        c[:], c[:, -1], c[:, :, -1] = self.reml, problems.df[:, None], problems.df[:, None]
+        c = np.ones((count, m))
+        c[:, -1] = problems.df
+        scaled = (np.sqrt(c)[:, :, None] * solved.whitener)[:, None]
+        r = scaled @ solved.zvd.transpose(2, 0, 1, 3)  # R sqrt(c): (model, q, m, subject)
+        counted = r if self.reml else r[:, :, -1:]
         weighted = r if problems.weights is None else r * problems.weights[:, None, None]
-        u = np.einsum("naks,nbks->abns", r * c.diagonal(0, 1, 2)[:, None, :, None], r)
+        u = np.einsum("naks,nbks->abns", counted, counted)
         slope = axes_last(problems.weigh(solved.zvz - u).sum(axis=-1))
 
         moved = pattern @ axes_last(self.structure.factor(theta)).mT[:, None]
         directions = moved + moved.mT  # d Psi / d theta: (model, theta, q, q)
         gradient = np.einsum("nab,nkab->nk", slope, directions)
 
-        def along(matrices: Array) -> Array:
-            """Each direction times each subject's matrix: (model, theta, q, q, subject)."""
-            n = matrices.shape[-1]
-            flat = matrices.transpose(2, 0, 1, 3).reshape(count, 1, q, q * n)
-            return (directions @ flat).reshape(count, len(pattern), q, q, n)
-
-        shape = count, len(pattern), q * q * r.shape[-1]
-        left = along(problems.weigh(solved.zvz)).reshape(shape)
-        hessian = left @ along(2 * u - solved.zvz).swapaxes(2, 3).reshape(shape).mT
+        hessian = _traces(problems.weigh(solved.zvz), 2 * u - solved.zvz, directions)
         shape = count, q * m, r.shape[-1]
         moments = (weighted.reshape(shape) @ r.reshape(shape).mT).reshape(count, q, m, q, m)
         rer = directions.reshape(count, len(pattern), q * q) @ (
             moments.swapaxes(2, 3).reshape(count, q * q, m * m)
         )
-        hessian -= (rer * c.reshape(count, 1, m * m)) @ rer.mT
+        share = np.ones((count, m, m))
+        share[:, :-1, :-1], share[:, -1, -1] = self.reml, 1 / problems.df
+        hessian -= (rer * share.reshape(count, 1, m * m)) @ rer.mT
         # Psi is quadratic in theta, so its slope adds to the curvature.
         hessian += 2 * np.tensordot(slope[:, None] @ pattern, pattern, axes=([2, 3], [1, 2]))
         return gradient, (hessian + hessian.mT) / 2
 
 
+def _traces(g: Array, m: Array, directions: Array) -> Array:
+    """Sum over subjects of tr(G E M F) for each pair of directions, as (model, theta, theta)."""
+    count, k, q, _ = directions.shape
+    n = g.shape[-1]
+    g, m = g.transpose(2, 0, 1, 3), m.transpose(2, 0, 1, 3)
+    if q <= 12:  # q^4 sums, but in a single pass over the subjects
+        pairs = g.reshape(count, q * q, n) @ m.reshape(count, q * q, n).mT
+        pairs = pairs.reshape(count, q, q, q, q).swapaxes(2, 3).reshape(count, q * q, q * q)
+        flat = directions.reshape(count, k, q * q)
+        return flat @ pairs @ flat.mT
+    eg, fm = ((directions @ a.reshape(count, 1, q, q * n)).reshape(-1, k, q, q, n) for a in (g, m))
+    return eg.reshape(count, k, q * q * n) @ fm.swapaxes(2, 3).reshape(count, k, q * q * n).mT
+
+
 def working_size(structure: Structure, p: int) -> int:
     """About how many numbers the working arrays of one linear model hold."""
     k, q, _ = structure.pattern.shape
-    return structure.subjects * max(k * q * q, (p + 1) * (p + 1 + q)) + len(structure.subject)
+    each = q * (q + p + 1) + (p + 1) ** 2 // 4 + (k * q * q if q > 12 else 0)
+    return structure.subjects * each + len(structure.subject) + min(q, 12) ** 4
 
 
 def fit_lmm(
