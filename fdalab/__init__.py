@@ -14,8 +14,10 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("datasets", "simulate", "studies")
 _HOMES = {
+    "fmem": "models.fmem",
     "fpca": "models.fpca",
     "fui": "models.fui",
+    "sofr_spline": "models.sofr_spline",
 }
 __all__ = ["InputError", *_SUBPACKAGES, *_HOMES]
 

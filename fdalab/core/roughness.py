@@ -1,0 +1,45 @@
+"""Coordinates in which a design's columns are orthonormal and its penalty is diagonal.
+
+This is the Demmler-Reinsch form. It frees the fit from the units of the data and the grid, and
+it sets aside the functions that no observed curve responds to: curves of rank six need six
+coordinates, however large the basis.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdalab.core.arrays import Array
+
+NEGLIGIBLE = 1e-7  # a singular value this far below the columns' size counts as zero
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Basis coefficients are ``transform @ coordinates``."""
+
+    transform: Array  # (function, coordinate); the columns times this have mean squares of one
+    roughness: Array  # (coordinate,) the penalty's diagonal: zeros first, then rising
+    unseen: Array  # (function, direction) of unit roughness, and with no effect on any row
+    undetermined: int  # directions that neither the rows nor the penalty constrain
+
+
+def coordinates(columns: Array, penalty: Array, spared: int) -> Coordinates:
+    """Diagonalise ``columns`` (row, function) and a ``penalty`` that has ``spared`` zero roots."""
+    values, vectors = np.linalg.eigh(penalty)
+    triangle = np.asarray(np.linalg.qr(columns / np.sqrt(len(columns)), mode="r"))
+    free, rough = vectors[:, :spared], vectors[:, spared:] / np.sqrt(values[spared:])
+    free, _, lost = _whiten(triangle, free, float(np.linalg.norm(triangle)))
+    size = float(np.linalg.norm(triangle @ rough))
+    rough = rough - free @ ((triangle @ free).T @ (triangle @ rough))  # leaves roughness as it is
+    rough, singular, unseen = _whiten(triangle, rough, size)
+    roughness = np.concatenate([np.zeros(free.shape[1]), singular**-2])
+    return Coordinates(np.hstack([free, rough]), roughness, unseen, lost.shape[1])
+
+
+def _whiten(columns: Array, directions: Array, size: float) -> tuple[Array, Array, Array]:
+    """The directions that move the columns, scaled; their singular values; and the others."""
+    _, singular, rotation = np.linalg.svd(columns @ directions)
+    rank = int(np.sum(singular > NEGLIGIBLE * size))
+    rotated = directions @ rotation.T
+    return rotated[:, :rank] / singular[:rank], singular[:rank], rotated[:, rank:]
