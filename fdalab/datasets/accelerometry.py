@@ -1,0 +1,101 @@
+"""Minute-by-minute activity of young adults in NHANES 2003-2006, as in Cui et al. (2022)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdalab.core.arrays import Array
+from fdalab.datasets.files import DataUnavailable, fetch, opened
+from fdalab.datasets.tables import curve, floats, read_r_table, sex, table
+
+_WAVES = ("C", "D")  # 2003-04 and 2005-06
+_MINUTES = [f"MIN{minute}" for minute in range(1, 1441)]
+_WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
+_ACTIVE_COUNT = 100
+
+
+def nhanes() -> pd.DataFrame:
+    """Whether each minute was active, on 8,765 days of 1,680 people aged 18 to 30.
+
+    Columns: id, day (of wear, 1 to 7), weekday, sex, age (years) and ``active_*`` (minutes 1 to
+    1440: 1 for a count of 100 or more, and 0 otherwise, non-wear included).
+
+    Where the count files cannot be had, the 2005-06 half of the sample is used if it is there
+    (869 people, 4,538 days), with a warning. ``attrs["sample"]`` is "full" or "half", and
+    ``attrs["note"]`` says what the rows are.
+    """
+    try:
+        for wave in _WAVES:
+            for kind in ("PAXINTEN", "Flags", "Covariate"):
+                fetch(f"nhanes/{kind}_{wave}.rda")
+    except DataUnavailable as reason:
+        try:
+            result = _half_sample()
+        except DataUnavailable:
+            raise reason from None
+        sample, waves = "half", "2005-06 only, half of the paper's sample"
+        warnings.warn(f"Using NHANES {waves}: {reason}", stacklevel=2)
+    else:
+        days, active = zip(*map(_wave, _WAVES), strict=True)
+        result = _assemble(pd.concat(days, ignore_index=True), np.concatenate(active))
+        sample, waves = "full", "2003-06"
+    note = f"NHANES {waves}: {result['id'].nunique():,} people, {len(result):,} days"
+    result.attrs.update(sample=sample, note=note)
+    return result
+
+
+def select_days(wave: str) -> tuple[pd.DataFrame, Array]:
+    """One wave's days in the sample, indexed by row of its files, and their wear flags.
+
+    A good day is calibrated and reliable, with 600 minutes of wear. A person needs three of them,
+    an age strictly between 18 and 30, and a body mass index.
+    """
+    with opened(f"nhanes/Covariate_{wave}.rda") as path:
+        raw = read_r_table(path)
+        people = pd.DataFrame(
+            {"age": floats(raw["RIDAGEEX"]) / 12, "Gender": raw["Gender"]},
+            index=floats(raw["SEQN"]).astype(int),
+        )
+        people = people[people["age"].between(18, 30, "neither") & ~np.isnan(floats(raw["BMI"]))]
+    with opened(f"nhanes/Flags_{wave}.rda") as path:
+        raw = read_r_table(path)
+        days = pd.DataFrame({k: floats(raw[k]) for k in ("SEQN", "PAXCAL", "PAXSTAT", "WEEKDAY")})
+        days["DAY"] = days.groupby("SEQN").cumcount() + 1  # before bad days are dropped
+        days = days.astype({"SEQN": int}).join(people, on="SEQN", how="inner").sort_index()
+        worn = _minutes(raw, days.index) == 1
+    good = (worn.sum(axis=1) >= 600) & (days["PAXCAL"] == 1) & (days["PAXSTAT"] == 1)
+    keep = (good & (good.groupby(days["SEQN"]).transform("sum") >= 3)).to_numpy()
+    return days[keep], worn[keep]
+
+
+def _wave(wave: str) -> tuple[pd.DataFrame, Array]:
+    days, worn = select_days(wave)
+    with opened(f"nhanes/PAXINTEN_{wave}.rda") as path:
+        raw = read_r_table(path)
+        if any((floats(raw[key])[days.index] != days[key]).any() for key in ("SEQN", "WEEKDAY")):
+            raise ValueError("its rows are not those of the wear flags")
+        return days, worn & (_minutes(raw, days.index) >= _ACTIVE_COUNT)
+
+
+def _half_sample() -> pd.DataFrame:
+    with opened("nhanes/age18_30_wave_2005_2006.csv.gz") as path:
+        days = pd.read_csv(path)
+        return _assemble(days, days[_MINUTES].to_numpy() >= _ACTIVE_COUNT)
+
+
+def _minutes(raw: dict[str, Any], rows: pd.Index) -> Array:
+    """The values (day, minute) of some rows."""
+    return np.column_stack([floats(raw[minute][rows.to_numpy()]) for minute in _MINUTES])
+
+
+def _assemble(days: pd.DataFrame, active: Array) -> pd.DataFrame:
+    covariates = {
+        "id": days["SEQN"],
+        "day": days["DAY"],
+        "weekday": pd.Categorical.from_codes(days["WEEKDAY"].astype(int) - 1, _WEEKDAYS),
+        "sex": sex(days["Gender"] == "Female"),
+        "age": days["age"],
+    }
+    return table(covariates, curve("active", active.astype(np.int8)))
