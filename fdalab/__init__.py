@@ -14,10 +14,12 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("datasets", "simulate", "studies")
 _HOMES = {
+    "famm": "models.famm",
     "fmem": "models.fmem",
     "fpca": "models.fpca",
     "fui": "models.fui",
     "sofr_spline": "models.sofr_spline",
+    "wfmm": "models.wfmm",
 }
 __all__ = ["InputError", *_SUBPACKAGES, *_HOMES]
 
