@@ -1,0 +1,31 @@
+"""An orthogonal wavelet transform for a grid of any length."""
+
+import numpy as np
+import pywt
+
+from fdalab.core.arrays import Array
+
+# Splitting stops before the smooth part, or a level, would have fewer coefficients than this.
+_FEWEST = 4
+
+
+def orthogonal_wavelets() -> list[str]:
+    """The names that ``wavelet_matrix`` accepts."""
+    return [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
+
+
+def wavelet_matrix(size: int, wavelet: str) -> tuple[Array, Array]:
+    """The orthogonal matrix (coefficient, location) of the transform, and each row's level.
+
+    Level 0 is the smooth part and the highest level has the finest details. The ends of the
+    grid wrap round. Where a length is odd, its last value waits for the next split instead of
+    being padded, so there are as many coefficients as locations and white noise stays white.
+    """
+    smooth, details = np.eye(size), []
+    while len(smooth) >= 2 * _FEWEST:
+        even = len(smooth) // 2 * 2
+        low, high = pywt.dwt(smooth[:even], wavelet, mode="periodization", axis=0)
+        smooth = np.vstack([low, smooth[even:]])
+        details.append(high)
+    blocks = [smooth, *reversed(details)]
+    return np.vstack(blocks), np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])

@@ -1,0 +1,134 @@
+"""What FAMM and WFMM share. Both expand the curves in a basis and end with a posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fdalab.core.arrays import Array
+from fdalab.core.bands import Band, p_value, ratio
+from fdalab.core.structure import Structure, Term, build_structure
+from fdalab.data.arguments import listing
+from fdalab.data.design import Design, stack
+from fdalab.errors import InputError
+from fdalab.models.curve_fit import CurveFit
+from fdalab.results.fit import Function
+from fdalab.results.summary import HypothesisTest
+
+MIN_POINTS = 4
+
+
+def _centring(columns: Array) -> Array:
+    """The matrix that centres ``columns`` from the right, if one of them is an intercept."""
+    intercept = (columns == 1).all(axis=0)
+    return np.eye(len(intercept)) - np.outer(intercept, ~intercept * columns.mean(axis=0))
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """A design as the engines want it, and the way back to the user's terms and grid.
+
+    Penalties and priors act on each function separately, so the fit would depend on where a
+    covariate has its zero. Centring removes that: the function shrunk is the mean curve.
+    """
+
+    x: Array  # (row, term)
+    y: Array  # (row, usable location)
+    structure: Structure
+    grid: Array  # (location,) all of them
+    usable: Array  # (location,) flags
+    units: Array  # (term, term): the user's coefficients are ``units @ coef``
+    random_units: tuple[Array, ...]  # the same for each random term
+    notes: list[str]
+
+    def coef(self, values: Array) -> Array:
+        """Functions (..., term, usable location) for the user's terms, on the whole grid."""
+        return self._whole_grid(self.units @ values)
+
+    def effects(self, values: Array) -> list[Array]:
+        """Random functions (subject, q, usable location), as ``CurveFit`` takes them."""
+        parts = zip(self.random_units, self.structure.by_term(values), strict=True)
+        return [self._whole_grid(units @ part) for units, part in parts]
+
+    def _whole_grid(self, values: Array) -> Array:
+        if self.usable.all():
+            return values
+        place = np.interp(self.grid, self.grid[self.usable], np.arange(values.shape[-1]))
+        left, share = np.floor(place).astype(int), place % 1
+        return values[..., left] * (1 - share) + values[..., np.ceil(place).astype(int)] * share
+
+
+def standardise(design: Design, *, correlations: bool) -> Standardised:
+    """Without ``correlations``, ``(x | id)`` has functions that are independent at the mean x."""
+    y, grid, name = design.response.values, design.response.grid, design.response.name
+    assert grid is not None
+    usable = np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)
+    if usable.sum() < MIN_POINTS:
+        raise InputError(
+            f"{name!r} varies between rows at only {usable.sum()} of its {len(grid)} points, and "
+            f"at least {MIN_POINTS} are needed. Check that the right columns were read."
+        )
+    notes = [
+        f"{name} is {problem} at s = {listing(grid[where])}. The fit leaves that out, and takes "
+        "its functions there from the neighbouring points."
+        for problem, where in (
+            ("all missing", np.isnan(y).all(axis=0)),
+            ("constant", ~usable & ~np.isnan(y).all(axis=0)),
+        )
+        if where.any()
+    ]
+
+    x = stack(design.fixed)
+    units = _centring(x)
+    units /= np.sqrt(np.mean((x @ units) ** 2, axis=0))
+    terms, random_units = [], []
+    for term in design.random:
+        z = stack(term.columns)
+        random_units.append(_centring(z) if term.correlated else np.eye(z.shape[1]))
+        variances = None if term.correlated and correlations else range(z.shape[1])
+        terms.append(Term(z @ random_units[-1], term.codes, variances))
+    structure = build_structure(terms, len(y))
+    return Standardised(
+        x @ units, y[:, usable], structure, grid, usable, units, tuple(random_units), notes
+    )
+
+
+class PosteriorFit(CurveFit):
+    """A fit with ``bands`` for its terms and ``errors`` (draw, term, location) about their centres."""
+
+    def __init__(
+        self,
+        title: str,
+        design: Design,
+        bands: Sequence[Band],
+        errors: Array,
+        effects: Sequence[Array],
+        **options: Any,
+    ) -> None:
+        functions = {
+            column.name: Function(np.asarray(design.response.grid), band.centre, band)
+            for column, band in zip(design.fixed, bands, strict=True)
+        }
+        super().__init__(title, design, functions, effects, **options)
+        self._errors = errors
+
+    def test(self, what: Any) -> HypothesisTest:
+        """Is a term, a list of terms or a contrast zero along the whole grid?
+
+        The statistic is the largest standardised distance from zero. ``pvalue`` is the posterior
+        probability outside the joint band that just reaches zero everywhere.
+        """
+        matrix, hypothesis = self._contrast(what)
+        estimate = (matrix @ self.coef.to_numpy().T).T[:, :, None]
+        errors = (matrix @ self._errors).T  # (location, row, draw)
+        scale = np.sqrt(np.mean(errors**2, axis=2, keepdims=True))
+        estimate, errors = ratio(estimate, scale), ratio(errors, scale)
+        precision = np.linalg.pinv(errors @ errors.mT / errors.shape[2], hermitian=True)
+
+        def distance(values: Array) -> Array:
+            return np.sqrt((values * (precision @ values)).sum(axis=1).max(axis=0))
+
+        statistic = float(distance(estimate)[0])
+        method = f"joint credible band, {len(self._errors)} draws"
+        return HypothesisTest(hypothesis, statistic, p_value(statistic, distance(errors)), method)
