@@ -20,6 +20,7 @@ _HOMES = {
     "fui": "models.fui",
     "sofr_spline": "models.sofr_spline",
     "wfmm": "models.wfmm",
+    "sofr_fpca": "models.sofr_fpca",
 }
 __all__ = ["InputError", *_SUBPACKAGES, *_HOMES]
 

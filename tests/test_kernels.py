@@ -50,3 +50,11 @@ def test_smoothing_in_blocks_equals_the_whole_matrix(bandwidth):
 def test_candidates_follow_the_units_of_the_grid():
     candidates = kernels.candidate_bandwidths(np.arange(41.0) * 60, 5)
     np.testing.assert_allclose(candidates[[0, -1]], [90, 1200])
+
+
+def test_interpolation_and_bridged_gaps_match_numpy():
+    at = np.linspace(2, 14, 31)
+    np.testing.assert_allclose(kernels.interpolate(CURVE, GRID, at), np.interp(at, GRID, CURVE))
+    observed = np.random.default_rng(3).uniform(size=(8, 60)) < 0.4
+    bridged = kernels.bridge_gaps(np.where(observed, CURVE, np.nan), observed, GRID)
+    np.testing.assert_allclose(bridged, [np.interp(GRID, GRID[k], CURVE[k]) for k in observed])

@@ -110,3 +110,25 @@ def smooth(curves: Array, grid: Array, bandwidth: float) -> tuple[Array, Array]:
         smoothed[:, targets] = rows[:, reach] @ matrix.T
         leverage[targets] = matrix.diagonal(targets.start - reach.start)
     return smoothed.reshape(curves.shape), leverage
+
+
+def interpolate(curves: Array, grid: Array, at: Array) -> Array:
+    """Join the points of curves (..., location) by straight lines, level beyond either end."""
+    position = np.interp(at, grid, np.arange(len(grid)))
+    left = np.minimum(position.astype(int), len(grid) - 2)
+    return curves[..., left] + (position - left) * (curves[..., left + 1] - curves[..., left])
+
+
+def bridge_gaps(curves: Array, observed: Array, grid: Array) -> Array:
+    """Fill what is not ``observed`` of curves (row, location), as ``interpolate`` would."""
+    if observed.all():
+        return curves
+    index, last = np.arange(len(grid)), len(grid) - 1
+    before = np.maximum.accumulate(np.where(observed, index, -1), axis=1)
+    after = np.minimum.accumulate(np.where(observed, index, last + 1)[:, ::-1], axis=1)[:, ::-1]
+    before = np.where(before < 0, after, before).clip(max=last)
+    after = np.where(after > last, before, after)
+    known = np.where(observed, curves, 0.0)  # a curve with no value at all becomes zero
+    low, high = (np.take_along_axis(known, side, axis=1) for side in (before, after))
+    span = np.where(after > before, grid[after] - grid[before], np.inf)
+    return low + (high - low) * (grid - grid[before]) / span

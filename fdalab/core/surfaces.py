@@ -1,0 +1,161 @@
+"""Covariance surfaces between and within subjects, by least squares on products of residuals.
+
+For visits j and j' of one subject, u_j(s) u_j'(t) has mean z_j' Sigma_b(s, t) z_j', plus
+Sigma_e(s, t) if j = j'. That is a regression with the same design at every (s, t), and one
+coefficient, called a *surface* here, for each entry of Sigma_b and a last one for Sigma_e.
+Equation numbers are those of Zhu, Chen, Luo, Yuan and Wang (2019).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fdalab.core.arrays import Array
+from fdalab.core.kernels import local_polynomial
+from fdalab.core.linalg import blocks
+
+
+def gram_matrices(z: Array, starts: Array, pairs: Array) -> Array:
+    """Each subject's share (subject, surface, surface) of the normal equations of (2.7).
+
+    ``z`` is (row, random term), sorted by subject; ``starts`` has each subject's first row; and
+    ``pairs`` (2, pair) lists the entries of Sigma_b that are estimated.
+    """
+    left, right = pairs
+    cross = np.add.reduceat(z[:, :, None] * z[:, None], starts)
+    gram = np.empty((len(starts), len(left) + 1, len(left) + 1))
+    gram[:, :-1, :-1] = cross[:, left[:, None], left] * cross[:, right[:, None], right]
+    gram[:, :-1, -1] = gram[:, -1, :-1] = cross[:, left, right]
+    gram[:, -1, -1] = np.diff(starts, append=len(z))
+    return gram
+
+
+def pointwise_visit_variance(residuals: Array, z: Array, starts: Array, pairs: Array) -> Array:
+    """The least squares Sigma_e(s, s) alone, at a cost that is linear in the grid's length."""
+    sums = np.add.reduceat(z.T[:, :, None] * residuals, starts, axis=1)
+    products = np.einsum("kim,lim->klm", sums, sums)[*pairs]
+    right = np.vstack([products, (residuals**2).sum(axis=0)])
+    return np.linalg.solve(gram_matrices(z, starts, pairs).sum(axis=0), right)[-1]
+
+
+class Surfaces:
+    """The solution of (2.7) for ``residuals`` (row, location), its smooths and their scores.
+
+    A score is what a left-out subject adds to (2.7), summed over subjects and up to a constant.
+    """
+
+    def __init__(self, grid: Array, residuals: Array, z: Array, starts: Array, pairs: Array):
+        self.grid, self._pairs, self._terms = grid, pairs, z.shape[1]
+        self._count = residuals.size * len(grid)
+        self._gram = gram_matrices(z, starts, pairs)
+        total = self._gram.sum(axis=0)
+        # The ridge lets a subject be left out even if the others alone identify too little.
+        self._without = np.linalg.inv(total - self._gram + 1e-10 * np.diag(total.diagonal()))
+        self._groups = list(_factors(residuals, z, starts))
+        sums = np.add.reduceat(z.T[:, :, None] * residuals, starts, axis=1)
+        between = sums[pairs[0]].mT @ sums[pairs[1]]
+        self._products = np.concatenate([between, [residuals.T @ residuals]])
+        self.least_squares = np.tensordot(np.linalg.inv(total), self._products, 1)
+
+    def subject(self, bandwidth: float) -> Array:
+        """Sigma_b by (2.8), as (random term, random term, location, location)."""
+        smoother = local_polynomial(self.grid, bandwidth, degree=0)
+        covariance = np.zeros((self._terms, self._terms, *smoother.shape))
+        covariance[*self._pairs] = smoother @ self.least_squares[:-1] @ smoother.T
+        return covariance
+
+    def visit(self, bandwidth: float) -> Array:
+        """Sigma_eG by (2.8): the diagonal, which holds the noise, takes no part."""
+        smoother = local_polynomial(self.grid, bandwidth, degree=0)
+        raw = self.least_squares[-1] * (1 - np.eye(len(self.grid)))
+        return smoother @ raw @ smoother.T / (1 - smoother @ smoother.T)
+
+    def subject_scores(self, bandwidths: Array) -> Array:
+        """The score of each bandwidth for Sigma_b. The left-out subject fits their own Sigma_e."""
+        # Without subject i, the surfaces are `without` times (all products - i's own products).
+        # The subject's loss is quadratic in that difference, once smoothed, with these weights:
+        gram, products, size = self._gram, self._products, len(self.grid)
+        eliminate = np.tile(np.eye(len(products)), (len(gram), 1, 1))
+        eliminate[:, :, -1] -= gram[:, :, -1] / gram[:, -1:, -1]
+        linear = self._without @ eliminate
+        quadratic = linear @ gram @ self._without
+
+        smoothers = local_polynomial(self.grid, bandwidths, degree=0)
+        loss, mixed = np.zeros(len(bandwidths)), np.zeros((2, *products.shape))
+        for members, factors in self._groups:
+            weights = np.stack([quadratic[members], linear[members]])
+            mixed += np.tensordot(weights, self._own_products(factors), axes=((1, 3), (0, 1)))
+            smoothed = (factors.reshape(-1, size) @ smoothers.mT).reshape(-1, *factors.shape)
+            for weight, other in ((weights[0], smoothed), (2 * weights[1], factors)):
+                loss += np.tensordot(self._inner_products(smoothed @ other.mT.copy()), weight, 3)
+
+        # Terms that involve all the products are summed over subjects before they are smoothed.
+        mixed[0] = np.tensordot(quadratic.sum(axis=0), products, 1) - 2 * mixed[0]
+        for k, smoother in enumerate(smoothers):
+            both = smoother @ np.stack([products, mixed[0]]) @ smoother.T
+            loss[k] += np.vdot(both[0], both[1] - 2 * mixed[1])
+        return loss / self._count
+
+    def visit_scores(self, bandwidths: Array) -> Array:
+        """The score of each bandwidth for Sigma_eG, off the diagonal, given the others' Sigma_b."""
+        size, products = len(self.grid), self._products.reshape(len(self._products), -1)
+        smoothers = local_polynomial(self.grid, bandwidths, degree=0)
+        scales = (1 - np.eye(size)) / (1 - smoothers @ smoothers.mT)
+        # Two mixtures of the others' surfaces: Sigma_e, and Sigma_b's part in the subject's own sum.
+        mixtures = np.zeros((len(self._gram), 2, len(products)))
+        mixtures[:, 0, -1], mixtures[:, 1, :-1] = 1.0, self._gram[:, -1, :-1]
+        mixtures = mixtures @ self._without
+
+        loss = np.zeros(len(bandwidths))
+        for members, factors in self._groups:
+            visits = self._gram[members[0], -1, -1]
+            own = self._own_products(factors).reshape(len(members), *products.shape)
+            parts = mixtures[members] @ (products - own)
+            # The layout (location, subject, location) makes smoothing two plain matrix products.
+            raw, target = (
+                part.reshape(-1, size, size).swapaxes(0, 1).copy()
+                for part in (parts[:, 0], own[:, -1] - parts[:, 1])
+            )
+            np.einsum("mim->mi", raw)[...] = 0.0
+            for k, (smoother, scale) in enumerate(zip(smoothers, scales, strict=True)):
+                sums = (smoother @ raw.reshape(size, -1)).reshape(-1, size) @ smoother.T
+                surfaces = sums.reshape(raw.shape) * scale[:, None]
+                loss[k] += visits * np.vdot(surfaces, surfaces) - 2 * np.vdot(surfaces, target)
+        return loss / self._count
+
+    def _own_products(self, factors: Array) -> Array:
+        """Each subject's right side of (2.7), as (subject, surface, location, location)."""
+        own = np.empty((len(factors), *self._products.shape))
+        left, right = factors[:, self._pairs[0]], factors[:, self._pairs[1]]
+        np.einsum("ikm,ikn->ikmn", left, right, out=own[:, :-1])
+        own[:, -1] = factors[:, self._terms :].mT @ factors[:, self._terms :].copy()
+        return own
+
+    def _inner_products(self, cross: Array) -> Array:
+        """Inner products (..., surface, surface) of two versions of a subject's own products.
+
+        The products have low rank, so ``cross`` (..., factor, factor), which holds the inner
+        products of their factors, is all that is needed.
+        """
+        (left, right), q = self._pairs, self._terms
+        inner = np.empty((*cross.shape[:-2], len(left) + 1, len(left) + 1))
+        inner[..., :-1, :-1] = cross[..., left[:, None], left] * cross[..., right[:, None], right]
+        inner[..., :-1, -1] = (cross[..., left, q:] * cross[..., right, q:]).sum(axis=-1)
+        inner[..., -1, :-1] = (cross[..., q:, left] * cross[..., q:, right]).sum(axis=-2)
+        inner[..., -1, -1] = (cross[..., q:, q:] ** 2).sum(axis=(-2, -1))
+        return inner
+
+
+def _factors(residuals: Array, z: Array, starts: Array) -> Iterator[tuple[Array, Array]]:
+    """Blocks of subjects with equally many visits, and their curves (subject, factor, location).
+
+    The factors are Z_i' U_i, and then rows with the cross-product U_i' U_i.
+    """
+    visits, size = np.diff(starts, append=len(z)), residuals.shape[1]
+    for count in np.unique(visits):
+        alike = np.flatnonzero(visits == count)
+        for block in blocks(len(alike), (z.shape[1] ** 2 + 1) * size**2):
+            rows = starts[alike[block], None] + np.arange(count)
+            own = residuals[rows]
+            short = np.linalg.qr(own, mode="r") if count > size else own
+            yield alike[block], np.concatenate([z[rows].mT @ own, short], axis=1)

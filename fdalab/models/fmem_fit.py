@@ -1,0 +1,260 @@
+"""What ``fdalab.fmem`` returns: the estimates in the user's units, with bands and tests."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fdalab.core.arrays import Array, Seed
+from fdalab.core.bands import band_from_draws, multiplier_draws, p_value
+from fdalab.core.grid import eigenfunctions, quadrature_weights
+from fdalab.core.kernels import interpolate
+from fdalab.data.arguments import check_choice, check_count, listing
+from fdalab.data.design import Design
+from fdalab.errors import InputError
+from fdalab.models.curve_fit import CurveFit
+from fdalab.models.fmem_inference import Hypothesis, contributions
+from fdalab.models.fmem_steps import Bandwidths, Covariances, Estimate
+from fdalab.results.fit import Function
+from fdalab.results.plots import COLOURS, legend_below, panels
+from fdalab.results.summary import HypothesisTest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SMOOTHERS = ("initial", "subject", "visit", "refined", "curves")  # h_1, h_2, h_3, h_beta, h_s
+_FEW_SUBJECTS = 30
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the arrays that were fitted map back to the user's rows, grid and units."""
+
+    order: Array  # (row,) the design's rows, sorted by subject
+    status: Array  # (location,) "ok" where a location took part, else why it did not
+    x_units: Array  # (term, term): the user's coefficients are ``x_units @ coef``
+    z_units: Array  # (random term, random term), likewise
+
+    def widen(self, values: Array) -> Array:
+        """Put (..., location used) on the whole grid, with NaN at the other locations."""
+        wide = np.full((*values.shape[:-1], len(self.status)), np.nan)
+        wide[..., self.status == "ok"] = values
+        return wide
+
+
+@dataclass(frozen=True)
+class Components:
+    """Eigenvalues, their shares of the total, and eigenfunctions: one column a component."""
+
+    values: pd.Series
+    shares: pd.Series
+    functions: pd.DataFrame
+
+
+class FmemFit(CurveFit):
+    """A fitted FMEM. ``coef`` is the refined estimate of step III."""
+
+    def __init__(
+        self,
+        design: Design,
+        layout: Layout,
+        bandwidths: Bandwidths,
+        initial: Array,
+        covariances: Covariances,
+        refined: Estimate,
+        deviations: Array,
+        effects: Array,
+        draws: int,
+        seed: Seed,
+    ) -> None:
+        self._layout, self._bandwidths, self._initial = layout, bandwidths, initial
+        self._covariances, self._refined, self._deviations = covariances, refined, deviations
+        rng = np.random.default_rng(seed)
+        self._draws, self._test_seed = draws, int(rng.integers(2**63))
+
+        # The appendix's process G(s), for both shapes of joint band.
+        assert design.response.grid is not None
+        grid, functions, self._level_bands = design.response.grid, {}, {}
+        shares = layout.x_units @ contributions(refined)
+        for k, coef in enumerate(layout.widen(layout.x_units @ refined.coef)):
+            name, errors = design.fixed[k].name, multiplier_draws(shares[:, k], draws, rng)
+            se = np.sqrt(np.sum(shares[:, k] ** 2, axis=0))
+            band = band_from_draws(coef, errors, se)
+            band = replace(band, se=layout.widen(se), scale=None, df=len(shares) - 1)
+            functions[name] = Function(grid, coef, band)
+            level = replace(band, maxima=np.abs(errors).max(axis=1), scale=np.ones(len(grid)))
+            self._level_bands[name] = Function(grid, coef, level)
+
+        chosen = ", ".join(f"{name} {h:.3g}" for name, h in bandwidths.chosen.items())
+        super().__init__(
+            "Functional mixed-effects model (FMEM)",
+            design,
+            functions,
+            [layout.widen(layout.z_units @ effects)] if design.random else [],
+            facts={"bandwidths": chosen},
+            notes=self._remarks(),
+        )
+
+    def _remarks(self) -> list[str]:
+        status, curves, notes = self._layout.status, self._refined.curves, []
+        for flag, words in (("constant", "are constant"), ("missing", "have too few values")):
+            if count := np.sum(status == flag):
+                notes.append(f"{count} of {len(status)} locations {words} and have no estimate.")
+        if count := self._covariances.boundary.sum():
+            notes.append(
+                f"At {count} of {len(status)} locations a variance was raised to its boundary. "
+                "This affects the weights, not the validity of bands and tests; see fit.status."
+            )
+        if (bins := len(self._covariances.grid)) < len(curves.grid):
+            notes.append(f"The covariance surfaces were estimated on {bins} bins.")
+        if (subjects := len(curves.starts)) < _FEW_SUBJECTS:
+            notes.append(f"With only {subjects} subjects, the bands are likely to be too narrow.")
+        return notes
+
+    def bands(self, level: float = 0.95, *, constant_width: bool = False) -> pd.DataFrame:
+        """Pointwise and joint bands: one row a term and position.
+
+        The joint band is a multiple of the standard error. With ``constant_width`` it is the
+        paper's band (3.5), equally wide everywhere.
+        """
+        if not constant_width:
+            return super().bands(level)
+        tables = [f.table(level).assign(term=name) for name, f in self._level_bands.items()]
+        table = pd.concat(tables, ignore_index=True)
+        return table[["term", *table.columns[:-1]]]
+
+    def test(
+        self, terms: Any, *, value: Any = 0.0, draws: int | None = None, seed: Seed = None
+    ) -> HypothesisTest:
+        """Test ``C beta(s) = value(s)`` along the whole grid, by the wild bootstrap.
+
+        ``terms`` is a term, a list of terms, a mapping from terms to weights, or the matrix C.
+        ``value`` is a number, a curve on the grid, or one such curve for each row of C.
+        ``draws`` and ``seed`` default to the fit's.
+        """
+        contrast, words = self._contrast(terms)
+        draws = self._draws if draws is None else draws
+        check_count("draws", draws)
+        shape = (len(contrast), len(self._grid))
+        try:
+            value = np.broadcast_to(np.asarray(value, dtype=float), shape)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"value must be a number, a curve of {shape[1]} points, or an array {shape}."
+            ) from None
+        value = value[:, self._layout.status == "ok"]
+        if not np.isfinite(value).all():
+            raise InputError("value must be finite wherever the fit has an estimate.")
+        if value.any():
+            words = words.replace("= 0 along", "= the given value along")
+
+        # Orthonormal rows state the same hypothesis, whatever the units of the covariates.
+        rows, triangle = np.linalg.qr((contrast @ self._layout.x_units).T)
+        hypothesis = Hypothesis(self._refined, rows.T, np.linalg.solve(triangle.T, value))
+        statistic = float(hypothesis.statistic(self._refined.coef[:, None])[0])
+        rng = np.random.default_rng(self._test_seed if seed is None else seed)
+        null = hypothesis.null_draws(self._bandwidths.chosen["curves"], draws, rng)
+        method = f"wild bootstrap, {draws} draws"
+        return HypothesisTest(words, statistic, p_value(statistic, null), method)
+
+    @property
+    def initial_coef(self) -> pd.DataFrame:
+        """Step I's estimate, which ignores that visits share a subject. Laid out like ``coef``."""
+        coef = self._layout.widen(self._layout.x_units @ self._initial)
+        return pd.DataFrame(coef.T, index=self._grid, columns=list(self._functions))
+
+    @property
+    def smoothed(self) -> pd.DataFrame:
+        """Each curve without its noise: the fixed part plus step IV's smooth deviation."""
+        curves = self._refined.curves.x @ self._refined.coef + self._deviations
+        curves = self._layout.widen(curves)[np.argsort(self._layout.order)]
+        return pd.DataFrame(curves, index=self._design.rows, columns=self._grid)
+
+    @property
+    def status(self) -> pd.Series:
+        """By location: "ok", "boundary", or, with no estimate, "constant" or "missing"."""
+        status = self._layout.status.copy()
+        status[status == "ok"] = np.where(self._covariances.boundary, "boundary", "ok")
+        return pd.Series(status, index=self._grid, name="status")
+
+    @property
+    def variances(self) -> pd.DataFrame:
+        """By location, the variance of each random term, of the visit part and of the noise."""
+        found = self._covariances
+        subject = np.sum(np.tensordot(self._layout.z_units, found.subject_root, 1) ** 2, axis=1)
+        names = [f"{t.group}: {c.name}" for t in self._design.random for c in t.columns]
+        table = self._layout.widen(np.vstack([subject, found.visit, found.noise]))
+        return pd.DataFrame(table.T, index=self._grid, columns=[*names, "visit", "noise"])
+
+    def covariance(self, part: str) -> pd.DataFrame:
+        """The smoothed covariance surface of the "subject" or the "visit" part.
+
+        Rows and columns are positions (the bins', on a long grid), or (term, position).
+        """
+        check_choice("part", part, ("subject", "visit") if self._design.random else ("visit",))
+        found, units = self._covariances, self._layout.z_units
+        index, surface = self._index(part, found.grid), found.visit_surface
+        if part == "subject":
+            surface = np.einsum("ak,klmn,bl->ambn", units, found.subject_surface, units)
+        return pd.DataFrame(surface.reshape(len(index), -1), index=index, columns=index)
+
+    def components(self, part: str, count: int = 3) -> Components:
+        """The first ``count`` eigenvalues and eigenfunctions of ``covariance(part)``.
+
+        An eigenfunction of the subject part has a piece for each random term, and their squares
+        integrate to one together.
+        """
+        check_count("count", count)
+        surface, coarse = self.covariance(part).to_numpy(), self._covariances.grid
+        weights = np.tile(quadrature_weights(coarse), len(surface) // len(coarse))
+        values, functions = eigenfunctions(surface, weights)
+        count, grid = min(count, len(values)), self._grid.to_numpy()
+        pieces = interpolate(functions.T[:count].reshape(count, -1, len(coarse)), coarse, grid)
+        labels = pd.RangeIndex(1, count + 1, name="component")
+        first = pd.Series(values[:count], index=labels, name="eigenvalue")
+        table = pd.DataFrame(pieces.reshape(count, -1).T, self._index(part, grid), labels)
+        return Components(first, (first / values.sum()).rename("share"), table)
+
+    def _index(self, part: str, grid: Array) -> pd.Index:
+        if part == "visit":
+            return pd.Index(grid, name="s")
+        terms = [column.name for column in self._design.random[0].columns]
+        return pd.MultiIndex.from_product([terms, grid], names=["term", "s"])
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """The bandwidth of each smoother, in the form that ``fmem(bandwidths=...)`` takes."""
+        return dict(self._bandwidths.chosen)
+
+    @property
+    def cross_validation(self) -> pd.DataFrame:
+        """Columns smoother, bandwidth and score, for each bandwidth that was not fixed."""
+        rows = [
+            (name, bandwidth, score)
+            for name, scores in self._bandwidths.scores.items()
+            for bandwidth, score in zip(self._bandwidths.candidates[name], scores, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["smoother", "bandwidth", "score"])
+
+    def plot_cross_validation(self, *, axes: Any = None) -> "Figure":
+        """Draw each smoother's scores against its bandwidth, and mark the choice."""
+        found = self._bandwidths
+        if not found.scores:
+            raise InputError(
+                f"All of {listing(found.chosen)} were fixed, so there are no scores to plot. "
+                "Leave one out of bandwidths=, or give it a list."
+            )
+        figure, drawn = panels(len(found.scores), axes, columns=3)
+        for panel, (name, scores) in zip(drawn, found.scores.items(), strict=True):
+            tried = found.candidates[name]
+            panel.plot(tried, scores - scores.min(), "o-", color=COLOURS[0], label="candidate")
+            panel.axvline(found.chosen[name], color=COLOURS[1], ls="--", label="chosen")
+            panel.set(title=name, xlabel="bandwidth (units of s)", ylabel="score above the lowest")
+            panel.set_xscale("log")
+            ticks = np.geomspace(tried[0], tried[-1], 4)
+            panel.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+            panel.minorticks_off()
+        if axes is None:
+            legend_below(figure)
+        return figure
