@@ -125,13 +125,15 @@ def test_the_population_smoothing_minimises_the_dense_criterion(rule):
     assert score(chosen) == pytest.approx(best.fun, abs=5e-3)
 
 
-def test_the_random_smoothing_maximises_the_dense_restricted_likelihood():
+def test_the_random_smoothing_centres_the_penalty_on_the_dense_reml_estimate():
     case = Dense()
     best = minimize(
         lambda logs: case.reml(np.diag(np.exp(logs[[0, 1, 2, 2]]) / [1, 1, 1, 4])), np.zeros(3)
     )
     chosen, _ = choose_random(case.subjects, FIXED_PENALTY, RANDOM_ROUGHNESS, PATTERN)
-    assert chosen[0] == pytest.approx(np.exp(-best.x[2]), rel=0.01)
+    variances = np.linspace(0, 1 / chosen[0], 10_001)[:-1]
+    prior = (1 - chosen[0] * variances) ** (case.n / 2)
+    assert np.average(variances, weights=prior) == pytest.approx(np.exp(best.x[2]), rel=0.01)
 
 
 def test_coordinates_whiten_the_columns_and_diagonalise_the_penalty():

@@ -57,8 +57,10 @@ def choose_random(
     """The random slopes' smoothing parameters (curve,) by REML, and the S that goes with them.
 
     ``roughness`` is (curve, random). Beside a free D, REML would always choose zero, since every
-    S is then within reach. So D is taken as flat over the rough functions, as a smoothing spline
-    takes it: their covariance is 1 / (lambda roughness), and the rest of S is estimated with it.
+    S is then within reach. So REML first fits the covariance of a smoothing spline, in which a
+    rough coordinate has variance s = 1 / (weight roughness). EM's penalty acts on that variance
+    as a prior (1 - lambda roughness s)^(n/2), and lambda = 2 weight / (n + 4) makes REML's value
+    the mean of this prior. The weight itself would leave REML's value as an upper limit.
     """
     n, rough = len(subjects.random), roughness.any(axis=0)
     free = pattern & np.outer(~rough, ~rough)
@@ -82,4 +84,4 @@ def choose_random(
     point, _ = descend(objective, start, 1e-4)
     factor = unpack(point)
     spread = np.maximum(np.abs(point[: len(shapes)]), 1e-2) * unit
-    return sizes / spread**2, factor @ factor.T
+    return 2 / (n + 4) * sizes / spread**2, factor @ factor.T

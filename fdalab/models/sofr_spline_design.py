@@ -123,7 +123,7 @@ def standardise(design: Design, fixed: Population) -> tuple[Array, float, Array]
     scale = float(residuals.std())
     if scale <= 1e-13 * np.abs(y).max():
         raise InputError(
-            f"{name!r} is constant, or an exact function of the terms, so it has no noise to "
+            f"{name!r} is an exact function of the terms, so it has no noise to "
             "estimate. Check that it is the right column, and is not among the terms."
         )
     return start, scale, residuals / scale
