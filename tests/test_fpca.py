@@ -101,8 +101,10 @@ def test_columns_are_ordered_by_their_numbers():
     table = pd.DataFrame(curves, columns=[f"y.{2 * k}" for k in range(41)]).sort_index(axis=1)
     expected = fdalab.fpca(curves, grid=2 * np.arange(41)).eigenfunctions
     pd.testing.assert_frame_equal(fdalab.fpca(table).eigenfunctions, expected)
-    with pytest.raises(fdalab.InputError, match="yAUC"):
-        fdalab.fpca(table.assign(yAUC=1.0))
+    found = fdalab.fpca("y", table.assign(yAUC=1.0))
+    pd.testing.assert_frame_equal(found.eigenfunctions, expected)
+    with pytest.raises(fdalab.InputError, match="same grid"):
+        found.transform(table.iloc[:, :30])
 
 
 def test_empty_and_constant_positions_are_flagged_and_the_rest_fitted():
@@ -119,10 +121,10 @@ def test_empty_and_constant_positions_are_flagged_and_the_rest_fitted():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda c: c[:, :3], {}, "at least 3 curves of 4 points"),
-        (lambda c: c[0], {}, "one row a curve"),
+        (lambda c: c[:, :3], {}, "needs at least 4"),
+        (lambda c: c[0], {}, "needs a curve"),
         (lambda c: c * 0 + GRID, {}, "are the same"),
-        (lambda c: np.where(c > 7, np.inf, c), {}, "infinite"),
+        (lambda c: np.where(c > 7, np.inf, c), {}, "[Ii]nf"),
         (lambda c: np.where(c > 7, np.nan, c), {"method": "face"}, 'Use "pace"'),
         (lambda c: c, {"grid": GRID[::-1]}, "increasing"),
         (lambda c: c, {"components": 1.5}, "components must be"),

@@ -1,7 +1,6 @@
 """Functional principal component analysis of dense, gappy or sparse curves."""
 
-import re
-from numbers import Integral, Real
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,11 @@ import pandas as pd
 
 from fdalab.core import fpca as core
 from fdalab.core.arrays import Array
+from fdalab.data.arguments import check_choice, check_positive
+from fdalab.data.build import build_curves
+from fdalab.data.design import Data, Grid
+from fdalab.data.limits import check_memory
+from fdalab.data.terms import same_grid
 from fdalab.errors import InputError
 from fdalab.results.plots import legend_below, panels, plain
 from fdalab.results.summary import Summary
@@ -16,7 +20,6 @@ from fdalab.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FEWEST_POINTS = 4
 FEWEST_CURVES = 3
 BASIS_SIZE = {"face": 38, "pace": 12}  # the defaults, on a grid that is long enough
 LARGEST_BASIS = {"face": 2000, "pace": 40}  # PACE solves for the square of this many unknowns
@@ -24,8 +27,9 @@ LARGEST_BASIS = {"face": 2000, "pace": 40}  # PACE solves for the square of this
 
 def fpca(
     curves: Any,
+    data: Data | None = None,
     *,
-    grid: Any = None,
+    grid: Grid = None,
     components: int | float | str = 0.95,
     method: str = "auto",
     basis_size: int | None = None,
@@ -34,15 +38,16 @@ def fpca(
 ) -> "PrincipalComponents":
     """The mean, eigenfunctions and scores of noisy curves.
 
-    curves: one row a curve, with NaN in its gaps. The positions are ``grid``, or the numbers in
-        a table's column names, or else 1, 2, ...
+    curves: an array or a table with one row a curve and NaN in its gaps, or the name of a curve
+        in ``data``. The positions are ``grid``, or the numbers in column names, or else 1, 2, ...
     components: their number, the share of variance that they must reach, or ``"aic"``.
     method: ``"face"`` needs complete curves and ``"pace"`` does not; ``"auto"`` goes by the gaps.
     basis_size, degree: the B-splines that smooth the covariance.
     penalty: their smoothing parameter, by default chosen by cross-validation.
     """
-    values, found, rows = _as_curves(curves, grid)
-    return decompose(values, found, "curves", rows, components, method, basis_size, degree, penalty)
+    curve, rows = build_curves(curves, data, grid=grid)
+    options = components, method, basis_size, degree, penalty
+    return decompose(curve.values, np.asarray(curve.grid), curve.name, rows, *options)
 
 
 def decompose(
@@ -61,8 +66,10 @@ def decompose(
     _check_curves(used, name)
     method = _method(method, used, name)
     size = _basis_size(basis_size, degree, method, len(grid))
-    if penalty is not None and not (isinstance(penalty, Real) and 0 <= penalty < np.inf):
-        raise InputError(f"penalty must be a number of 0 or more, or None, but is {penalty!r}.")
+    if penalty is not None:
+        check_positive("penalty", penalty, zero=True)
+    per_curve = 5 * len(grid) + (3 * size**2 if method == "pace" else size)
+    check_memory(8 * len(values) * per_curve, f"fpca of {len(values):,} curves of {name!r}")
 
     if method == "face":
         basis, roughness = core.smoother_basis(grid, size, degree)
@@ -112,14 +119,16 @@ class PrincipalComponents:
 
     def transform(self, curves: Any) -> pd.DataFrame:
         """The scores of other curves on the same grid. They may have gaps."""
-        values, named, rows = _as_curves(curves, None)
-        grid = self.mean.index.to_numpy()
-        if len(named) != len(grid):
+        (new, rows), grid = build_curves(curves), self.mean.index.to_numpy()
+        positions = np.asarray(new.grid)
+        unnamed = same_grid(positions, np.arange(1.0, len(grid) + 1))
+        if not (unnamed or same_grid(positions, grid)):
             raise InputError(
-                f"These curves have {len(named)} points, but the components have {len(grid)}. "
-                "Put them on the same grid, with NaN where they have no value."
+                f"These curves have {len(positions)} points from {positions[0]:g} to "
+                f"{positions[-1]:g}, but the components have {len(grid)} from {grid[0]:g} to "
+                f"{grid[-1]:g}. Put them on the same grid, with NaN where they have no value."
             )
-        return pd.DataFrame(self._score(values), rows, self.eigenvalues.index)
+        return pd.DataFrame(self._score(new.values), rows, self.eigenvalues.index)
 
     def reconstruct(self, curves: Any = None) -> pd.DataFrame:
         """The training curves, or others on their grid, with noise removed and gaps filled."""
@@ -161,53 +170,9 @@ class PrincipalComponents:
         return self.summary()._repr_html_()
 
 
-def _as_curves(curves: Any, grid: Any) -> tuple[Array, Array, pd.Index]:
-    """Values (row, point), their increasing positions and the rows' labels."""
-    try:
-        table = curves if isinstance(curves, pd.DataFrame) else None
-        values = np.array(curves if table is None else table.astype(float), dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"curves must hold only numbers, one row a curve: {error}.") from None
-    if values.ndim != 2:
-        raise InputError(f"curves must have one row a curve, but their shape is {values.shape}.")
-    if np.isinf(values).any():
-        row = np.isinf(values).any(axis=1).argmax()
-        raise InputError(f"Row {row} of curves has an infinite value. Set it to NaN or correct it.")
-    positions = np.arange(1.0, values.shape[1] + 1)
-    if table is not None and (named := _positions(table.columns)) is not None:
-        values, positions = values[:, named.argsort()], np.sort(named)
-    if grid is not None:
-        positions = np.asarray(grid, dtype=float)
-    increasing = positions.ndim == 1 and (np.diff(positions) > 0).all()
-    if positions.shape != values.shape[1:] or not increasing or not np.isfinite(positions).all():
-        raise InputError(
-            f"The grid must be {values.shape[1]} increasing positions, one for each column."
-        )
-    return values, positions, pd.RangeIndex(len(values)) if table is None else table.index
-
-
-def _positions(columns: pd.Index) -> Array | None:
-    """The numbers in column names such as x_1 or x.1, or None if no name has one."""
-    if pd.api.types.is_numeric_dtype(columns):
-        return columns.to_numpy(dtype=float)
-    parts = [re.fullmatch(r"(.*?)[_.]?(-?\d+(?:\.\d+)?)", str(name)) for name in columns]
-    stems = [part[1] if part else str(name) for part, name in zip(parts, columns, strict=True)]
-    if not any(parts):
-        return None
-    if len(set(stems)) > 1 or not all(parts):
-        raise InputError(
-            f"curves mixes the columns of {sorted(set(stems))}. Pass those of one curve variable, "
-            'as in data.filter(like="x_").'
-        )
-    return np.array([float(part[2]) for part in parts if part])
-
-
 def _check_curves(used: Array, name: str) -> None:
-    if used.shape[1] < FEWEST_POINTS or len(used) < FEWEST_CURVES:
-        raise InputError(
-            f"{name!r} has {len(used)} curves of {used.shape[1]} points. Principal components "
-            f"need at least {FEWEST_CURVES} curves of {FEWEST_POINTS} points."
-        )
+    if len(used) < FEWEST_CURVES:
+        raise InputError(f"{name!r} has {len(used)} curves. Supply at least {FEWEST_CURVES}.")
     if not (np.fmax.reduce(used) > np.fmin.reduce(used)).any():
         raise InputError(f"All the curves of {name!r} are the same, so they have no components.")
     if ((~np.isnan(used)).sum(axis=1) > 1).sum() < FEWEST_CURVES:
@@ -219,8 +184,7 @@ def _check_curves(used: Array, name: str) -> None:
 
 def _method(method: str, used: Array, name: str) -> str:
     gaps = int(np.isnan(used).sum())
-    if method not in ("auto", "face", "pace"):
-        raise InputError(f'method must be "auto", "face" or "pace", but is {method!r}.')
+    check_choice("method", method, ("auto", "face", "pace"))
     if method == "face" and gaps:
         raise InputError(f'FACE needs complete curves, but {name!r} has {gaps} gaps. Use "pace".')
     return method if method != "auto" else "pace" if gaps else "face"

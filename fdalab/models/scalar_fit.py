@@ -47,18 +47,8 @@ class Estimates:
 
 
 def check_scalar_design(design: Design, method: str) -> None:
-    """Refuse the formulas that no scalar-response model takes."""
-    if design.response.is_curve:
-        raise InputError(
-            f"{method} needs a number as its response, but {design.response.name!r} is a curve. "
-            "For a curve as the response, use fui or fmem."
-        )
+    """Refuse the random terms that no scalar-response model takes."""
     curves = [column.name for column in design.fixed if column.is_curve]
-    if not curves:
-        raise InputError(
-            f"{method} needs a curve among the fixed terms of {design.formula!r}. "
-            "A curve is a 2-D array, or columns such as x_1, x_2, ..."
-        )
     if len(groups := list(dict.fromkeys(term.group for term in design.random))) > 1:
         raise InputError(f"{method} takes one grouping factor, but got {groups}. Keep one of them.")
     for column in random_columns(design):
