@@ -1,0 +1,83 @@
+"""A dry run: time a few replicates of each scenario, and store nothing."""
+
+import random
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdalab.studies import provenance
+from fdalab.studies.block import make_job
+from fdalab.studies.files import SweepError
+from fdalab.studies.folder import Folder
+from fdalab.studies.plan import read_plan, whole_number
+from fdalab.studies.report import duration
+from fdalab.studies.runner import default_folder
+from fdalab.studies.workers import open_workers
+
+_PILOT_SECONDS = 20.0
+
+
+def estimate_cost(
+    source: str | Path | Mapping[str, Any],
+    *,
+    out: str | Path | None = None,
+    preset: str = "full",
+    replicates: int | None = None,
+) -> pd.DataFrame:
+    """What ``sweep`` would still have to do, from a pilot of about 20 seconds at most.
+
+    One row a scenario: ``replicates`` to run, ``seconds`` on one core of this machine, and
+    ``error``. Where ``timed`` is false the pilot ran out of time, and the others' mean stands in.
+    """
+    plan, library = read_plan(source, preset, replicates), provenance.library()
+    folder = Folder(default_folder(plan) if out is None else Path(out), plan, library)
+    left = {s.key: sum(map(len, folder.missing(s))) for s in plan.scenarios}
+    pieces = [(s, range(s.replicates)) for s in plan.scenarios if left[s.key]]
+    random.Random(0).shuffle(pieces)  # So that those reached in time are a fair sample.
+    each, errors = {}, {}
+    if pieces:
+        warm_up = (pieces[0][0], range(1))  # The first replicate also pays for imports.
+        share = min(0.5, _PILOT_SECONDS / 4 / len(pieces))
+        with open_workers(1, None) as workers:
+            job = make_job(plan, [warm_up, *pieces], library, _PILOT_SECONDS, share)
+            outcome = workers.outcome(workers.submit(job))
+        if problem := outcome.mismatch or outcome.crash:
+            raise SweepError(f"The pilot run stopped: {problem}.")
+        errors = outcome.failures
+        for chunk in outcome.chunks:
+            each[chunk["scenario"]] = chunk["seconds"] / (chunk["stop"] - chunk["start"])
+            if not chunk["tables"]:
+                errors[chunk["scenario"]] = chunk["errors"][0][1]
+        if plan.simulation.plain and len(outcome.chunks) == 1:  # Run by papermill, so not timed.
+            each = dict.fromkeys(each, outcome.wall_seconds)
+    typical = np.mean(list(each.values())) if each else 0.0
+    return pd.DataFrame(
+        {
+            "scenario": str(scenario),
+            "replicates": left[scenario.key],
+            "seconds": left[scenario.key] * each.get(scenario.key, typical),
+            "timed": scenario.key in each,
+            "error": errors.get(scenario.key, ""),
+        }
+        for scenario in plan.scenarios
+    )
+
+
+def describe_cost(cost: pd.DataFrame, jobs: int | None) -> str:
+    jobs = provenance.cores() if jobs is None else whole_number(jobs, "jobs")
+    total, left = cost["seconds"].sum(), cost[cost["replicates"] > 0]
+    if left.empty:
+        return "Nothing is left to run."
+    lines = [
+        f"{left['replicates'].sum():,} replicates of {len(left):,} scenarios to run: about "
+        f"{duration(total)} on one core, or {duration(total / jobs)} with --jobs {jobs}.",
+        f"Timed {left['timed'].sum():,} of the scenarios. The dearest:",
+        *(
+            f"{duration(r.seconds):>10}  {r.scenario}"
+            for r in left.nlargest(5, "seconds").itertuples()
+        ),
+    ]
+    return "\n".join(lines)

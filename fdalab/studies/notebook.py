@@ -1,0 +1,201 @@
+"""Read a notebook without running it: its parameters, and the cells that a sweep needs."""
+
+import ast
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import jupytext
+from nbformat import NotebookNode
+
+from fdalab.errors import InputError
+from fdalab.studies.provenance import digest
+
+
+def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str, where: str) -> None:
+    """Refuse the first name that is not known, with its near match."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            near = get_close_matches(str(name), known, 1)
+            hint = (
+                f"Did you mean {near[0]!r}?" if near else f"It has: {', '.join(known) or 'none'}."
+            )
+            raise InputError(f"{where} has no {kind} {name!r}. {hint}")
+
+
+def read_notebook(path: Path) -> NotebookNode:
+    """A .py (jupytext) or .ipynb notebook, without outputs and with repeatable cell ids."""
+    if not path.is_file():
+        raise InputError(f"There is no notebook {path}. Check the name.")
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        notebook = jupytext.reads(text, fmt=path.suffix)
+    except Exception as error:  # jupytext, nbformat, json and yaml each have their own kinds.
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{path} is not a .py or .ipynb notebook: {cause}") from None
+    notebook.cells = [c for c in notebook.cells if not _tagged(c, "injected-parameters")]
+    notebook.nbformat_minor = 5
+    for number, cell in enumerate(notebook.cells):
+        cell.id = f"cell-{number}"
+        if cell.cell_type == "code":
+            cell.outputs, cell.execution_count = [], None
+    notebook.metadata.kernelspec = NotebookNode(
+        display_name="Python 3", language="python", name="python3"
+    )
+    return notebook
+
+
+def _tagged(cell: NotebookNode, tag: str) -> bool:
+    return tag in cell.metadata.get("tags", [])
+
+
+def _parse(source: str, path: Path) -> ast.Module:
+    try:
+        return ast.parse(source)
+    except SyntaxError:  # Perhaps only a magic, such as %matplotlib.
+        from IPython.core.inputtransformer2 import TransformerManager
+
+        try:
+            return ast.parse(TransformerManager().transform_cell(source))
+        except SyntaxError as error:
+            line = (error.text or "").strip()
+            raise InputError(f"{path} is not valid Python: {error.msg}, at {line!r}.") from None
+
+
+def parameters(notebook: NotebookNode, path: Path) -> dict[str, ast.expr]:
+    """The expression that the parameters cell assigns to each name."""
+    cells = [c for c in notebook.cells if c.cell_type == "code" and _tagged(c, "parameters")]
+    if len(cells) != 1:
+        raise InputError(
+            f"{path} has {len(cells) or 'no'} parameters cell{'s' if cells else ''}. Tag one cell "
+            '"parameters" (in a .py file: # %% tags=["parameters"]) and set the defaults there.'
+        )
+    found = {}
+    for statement in _parse(cells[0].source, path).body:
+        if isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value:
+            targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
+            for target in targets:
+                pairs = [(target, statement.value)]
+                if isinstance(target, ast.Tuple) and isinstance(statement.value, ast.Tuple):
+                    pairs = list(zip(target.elts, statement.value.elts, strict=False))
+                found |= {name.id: value for name, value in pairs if isinstance(name, ast.Name)}
+    return found
+
+
+def _default(expression: ast.expr) -> Any:
+    """A literal's value; for anything else, its text."""
+    try:
+        return json.loads(json.dumps(ast.literal_eval(expression)))
+    except (ValueError, TypeError):
+        return ast.unparse(expression)
+
+
+def _names(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+
+
+def _calls_run_replicates(tree: ast.Module) -> bool:
+    called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return any(getattr(f, "id", getattr(f, "attr", "")) == "run_replicates" for f in called)
+
+
+def _local_modules(trees: list[ast.Module], folder: Path) -> set[str]:
+    """The Python files beside a notebook that it imports, directly or through each other."""
+    found: set[str] = set()
+    trees = list(trees)
+    while trees:
+        for node in ast.walk(trees.pop()):
+            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom) and node.module:
+                modules = [node.module]
+            for top in (folder / module.split(".")[0] for module in modules):
+                package = top.rglob("*.py") if (top / "__init__.py").is_file() else []
+                for path in [top.with_suffix(".py"), *package]:
+                    name = path.relative_to(folder).as_posix()
+                    if path.is_file() and name not in found:
+                        found.add(name)
+                        trees.append(_parse(path.read_text("utf-8-sig", "replace"), path))
+    return found
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulation notebook, cut after its call of ``run_replicates``.
+
+    A ``plain`` notebook has no such call: one run of it is one replicate.
+    """
+
+    path: Path
+    notebook: NotebookNode
+    expressions: dict[str, ast.expr]
+    plain: bool
+    files: dict[str, bytes]
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each scenario parameter's default. A plain notebook's seed is the runner's to set."""
+        names = [name for name in self.expressions if not (self.plain and name == "seed")]
+        return {name: _default(self.expressions[name]) for name in names}
+
+    @property
+    def code(self) -> tuple[list[str], list[str]]:
+        """The code cells up to and including the parameters, and those after."""
+        cells = [cell for cell in self.notebook.cells if cell.cell_type == "code"]
+        split = 1 + [_tagged(cell, "parameters") for cell in cells].index(True)
+        return [cell.source for cell in cells[:split]], [cell.source for cell in cells[split:]]
+
+    @property
+    def hash(self) -> str:
+        """Covers what runs, so that editing the narrative costs no results."""
+        return digest([self.code, {name: digest(data) for name, data in self.files.items()}])
+
+    def check_settable(self, names: Iterable[str]) -> None:
+        names = list(names)
+        if self.plain and "seed" in names:
+            raise InputError("Each replicate gets its own seed. Put seed at the top of the sweep.")
+        refuse_unknown(
+            names, self.defaults, "parameter", f"The parameters cell of {self.path.name}"
+        )
+        for name, expression in self.expressions.items():
+            if name not in names and (used := _names(expression) & {*names, "seed"}):
+                raise InputError(
+                    f"The parameters cell of {self.path.name} computes {name} from {min(used)}, "
+                    f"before a sweep can set that. Move {name} to a later cell."
+                )
+
+
+def read_simulation(path: Path, files: Iterable[str] = ()) -> Simulation:
+    notebook = read_notebook(path)
+    expressions = parameters(notebook, path)
+    cells, trees, plain = [], [], True
+    for cell in notebook.cells:
+        if _tagged(cell, "skip-in-sweep") and not _tagged(cell, "parameters"):
+            continue
+        cells.append(cell)
+        if cell.cell_type == "code":
+            trees.append(_parse(cell.source, path))
+            if _calls_run_replicates(trees[-1]):
+                plain = False
+                break
+    if plain and not any("result" in _names(tree) for tree in trees):
+        raise InputError(
+            f"{path} gives a sweep nothing to record. Assign a dict of numbers to `result`, "
+            "or pass a function to fdalab.studies.run_replicates."
+        )
+    if not plain and not any(_tagged(cell, "parameters") for cell in cells[:-1]):
+        raise InputError(f"In {path}, call run_replicates in a cell after the parameters cell.")
+    notebook.cells = cells
+    contents = {}
+    for name in sorted({*files, *_local_modules(trees, path.parent)}):
+        if (
+            Path(name).is_absolute()
+            or ".." in Path(name).parts
+            or not (path.parent / name).is_file()
+        ):
+            raise InputError(f"files lists {name!r}, which is not a file inside {path.parent}.")
+        contents[name] = (path.parent / name).read_bytes()
+    return Simulation(path, notebook, expressions, plain, contents)
