@@ -60,7 +60,7 @@ def minimise(
             point[active], gradient[active], curvature[active], max_step
         )
         done = length[active] * promise < tolerance
-        solved = done & (remaining < STALLED)
+        solved = done & (remaining < max(STALLED, tolerance))
         doubted = (age[active] > 0) & done & (confirm | ~solved)
         stale = active[doubted | (~done & (age[active] > 2 * point.shape[1] + 10))]
         if stale.size:
@@ -80,12 +80,14 @@ def minimise(
         if new_curvature is None:
             new_curvature = _bfgs(curvature[which], step, new_gradient - gradient[which])
         better = _finite(new_value, new_gradient, new_curvature) & (new_value < value[which])
+        # A long step can land on the mirror image of its start, and gain almost nothing for ever.
+        good = better & (value[which] - new_value > 0.01 * length[which] * promise[moving])
         moved = which[better]
         point[moved] += step[better]
         value[moved], gradient[moved] = new_value[better], new_gradient[better]
         curvature[moved] = new_curvature[better]
         age[moved] += secant
-        length[which] = np.where(better, 1.0, length[which] * 0.3)
+        length[which] = np.where(good, 1.0, length[which] * 0.3)
     return Minimum(point, value, curvature, converged)
 
 
