@@ -43,7 +43,7 @@ class Batch:
             np.flatnonzero(np.array(variances) >= 0),
         )
         codes = np.repeat(np.arange(subjects), rows)
-        term = Term(flat[..., 1 + kept], codes, [variances[k] for k in kept])
+        term = Term(flat[..., 1 + kept], codes, [v for v in variances if v >= 0])
         models = LinearModels(flat[..., :-1], flat[..., -1], build_structure([term], len(codes)))
         models.counts[:] = self.visits  # the dropped rows of zeros are observations too
         return models.fit()
@@ -108,7 +108,7 @@ def _p_values(
         products = model.tied[some, :-1].transpose(0, 2, 3, 1)
         gram = model.total[some, :-1, :-1]
         mu = rlrt.spectrum(model.lengths[some], products, gram, EXACT_SPECTRUM)
-        streams = [rngs[k] for k in some]
+        streams = [rngs[k] for k in some.tolist()]
         p_values[some] = rlrt.sequential_p_values(ratios[some], mu, model.df, levels, streams)
     return p_values
 
@@ -128,7 +128,7 @@ def all_tests(
 ) -> dict[str, Array]:
     """``exact_test``, and the p-values of the tests that section 5.3 compares it with."""
     results, count = exact_test(batch, rngs, level), batch.components
-    batch = Batch(np.linalg.qr(batch.columns, mode="r"), batch.visits)
+    batch = Batch(np.asarray(np.linalg.qr(batch.columns, mode="r")), batch.visits)
     labels = list(range(count + 1))
     full, levels = batch.fit(labels), tuple(level * k / count for k in labels[1:])
     each = np.empty((len(rngs), count))

@@ -7,7 +7,7 @@ curves' scores.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,11 @@ class _ScoreModel:
         self.x = regressors(design.fixed, self.expansions, len(design.rows))
         self.z = regressors(random_columns(design), self.expansions, len(design.rows))
         self.at = spans(random_columns(design), self.expansions)
-        self.sizes = listing(f"{len(c.eigenvalues)} of {name}" for name, c in components.items())
+        self.sizes = ", ".join(
+            f"{len(c.eigenvalues)} of {name!r}" for name, c in components.items()
+        )
+        if self.x.shape[1] >= len(self.x):
+            self._refuse(f"{len(self.x)} rows are too few for {self.x.shape[1]} fixed coefficients")
 
     def pattern(self, variances: str) -> Array:
         labels = np.arange(self.z.shape[1])
@@ -143,11 +147,13 @@ class _ScoreModel:
         response = self.design.response.name
         if status == CONSTANT:
             raise InputError(f"The fixed terms give {response!r} exactly. Drop the one that does.")
-        cause = (
+        self._refuse(
             f"REML did not converge: the random effects may leave no noise in {response!r}"
             if status == NOT_CONVERGED
-            else f"The scores are aliased with the other terms, or too many for {len(self.x)} rows"
+            else "The scores are aliased with the other terms"
         )
+
+    def _refuse(self, cause: str) -> NoReturn:
         raise InputError(f"{cause}. Use fewer components than {self.sizes}, or drop a term.")
 
     def statistic(self, pattern: Array, tested: slice, full: MixedFit) -> float:
