@@ -53,7 +53,7 @@ class Components:
         return Weighted(self.dd - explained, log_det, half, half_d)
 
     def effects(self, theta: Array, coef: Array) -> Array:
-        """Conditional means (subject, q, model) of the random effects, given ``coef`` (model, p)."""
+        """The random effects' conditional means (subject, q, model) at ``coef`` (model, p)."""
         _, _, half, half_d = self.weigh(theta)
         standard = apply(transpose(half), apply(half_d, residual_weights(coef).T[:, :, None]))
         return self.structure.units @ axes_last(standard)

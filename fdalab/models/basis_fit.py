@@ -82,6 +82,14 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
     x = stack(design.fixed)
     units = _centring(x)
     units /= np.sqrt(np.mean((x @ units) ** 2, axis=0))
+    x, y = x @ units, y[:, usable]
+    if (whole := y[:, ~np.isnan(y).any(axis=0)]).size:
+        left = whole - x @ np.linalg.lstsq(x, whole)[0]
+        if left.std() <= 1e-12 * np.abs(whole).max():
+            raise InputError(
+                f"The fixed effects explain {name!r} exactly, so there is no noise to estimate. "
+                "Check that the response was not computed from them."
+            )
     terms, random_units = [], []
     for term in design.random:
         z = stack(term.columns)
@@ -89,13 +97,11 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
         variances = None if term.correlated and correlations else range(z.shape[1])
         terms.append(Term(z @ random_units[-1], term.codes, variances))
     structure = build_structure(terms, len(y))
-    return Standardised(
-        x @ units, y[:, usable], structure, grid, usable, units, tuple(random_units), notes
-    )
+    return Standardised(x, y, structure, grid, usable, units, tuple(random_units), notes)
 
 
 class PosteriorFit(CurveFit):
-    """A fit with ``bands`` for its terms and ``errors`` (draw, term, location) about their centres."""
+    """``errors`` (draw, term, location) is a posterior sample less the centres of ``bands``."""
 
     def __init__(
         self,

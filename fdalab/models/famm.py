@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fdalab.core.additive import AdditiveModel
+from fdalab.core.additive import AdditiveFit, AdditiveModel
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.bands import band_from_draws, multiplier_draws
 from fdalab.core.bases import BSplines
@@ -18,6 +18,13 @@ _NEEDS = Needs("famm", response="curve", curves="no", min_points=MIN_POINTS)
 _MAX_GAP_WORK = 2e10  # the sum over subjects of their number of missing values, cubed
 
 
+class SplineFit(PosteriorFit):
+    """The fit of ``famm``."""
+
+    standard_deviations: pd.Series  # of each random part of a curve, over rows and the grid
+    converged: bool
+
+
 def famm(
     formula: str,
     data: Data,
@@ -28,7 +35,7 @@ def famm(
     smooth_residual: bool = False,
     draws: int = 2000,
     seed: Seed = None,
-) -> PosteriorFit:
+) -> SplineFit:
     """Fit all the curves at once, with every function a penalised cubic B-spline.
 
     The mean curve has ``intercept_basis_size`` splines; every other coefficient function, and
@@ -45,22 +52,25 @@ def famm(
     design = build_design(formula, data, grid=grid, needs=_NEEDS)
     arrays = standardise(design, correlations=False)
     sizes = [intercept_basis_size if (c.values == 1).all() else basis_size for c in design.fixed]
-    _check_size(arrays, sum(sizes), basis_size, draws)
+    s, notes = arrays.grid[arrays.usable], list(arrays.notes)
 
-    # 1. Expand every function in B-splines, with a penalty on first differences.
-    s = arrays.grid[arrays.usable]
-    basis = {size: BSplines.even(s[0], s[-1], size)(s) for size in {*sizes, basis_size}}
-    model = AdditiveModel(
-        arrays.x,
-        arrays.y,
-        arrays.structure,
-        [basis[size] for size in sizes],
-        basis[basis_size],
-        smooth_residual=bool(smooth_residual),
-    )
+    def fit_splines(sizes: list[int], random_size: int) -> AdditiveFit:
+        _check_size(arrays, sum(sizes), random_size, draws)
+        # 1. Expand every function in B-splines, with a penalty on first differences.
+        *bases, random = (BSplines.even(s[0], s[-1], size)(s) for size in [*sizes, random_size])
+        # 2. Penalties are inverse variances, so REML estimates them.
+        return AdditiveModel(
+            arrays.x, arrays.y, arrays.structure, bases, random, smooth_residual=smooth_residual
+        ).fit()
 
-    # 2. Penalties are inverse variances, so REML estimates them.
-    fit = model.fit()
+    fit = fit_splines(sizes, basis_size)
+    if set(sizes) != {basis_size} and design.random and _off_centre(fit.effects[:, 0]):
+        size = max(*sizes, basis_size)
+        fit = fit_splines([size] * len(sizes), size)
+        notes.append(
+            f"Every function has {size} splines: with two bases, the random functions took over "
+            "part of the mean curve. It has sharp features, so try a larger basis_size."
+        )
 
     # 3. Given the penalties, the coefficient functions have a Gaussian posterior.
     coef, root = arrays.coef(fit.coef), arrays.coef(fit.root)
@@ -69,27 +79,30 @@ def famm(
     bands = [band_from_draws(coef[a], errors[:, a], se[a]) for a in range(len(coef))]
 
     names = [f"{column.name} | {term.group}" for term in design.random for column in term.columns]
-    variances = np.append(fit.variances, fit.noise_variance)
-    spreads = pd.DataFrame(
-        {"sd": np.sqrt(variances)}, [*names, *["smooth residual"] * smooth_residual, "noise"]
-    )
-    notes = [*arrays.notes, *_notes(design, spreads["sd"], fit.correlation, fit.converged)]
-    return PosteriorFit(
+    names += ["smooth residual", "noise"] if smooth_residual else ["noise"]
+    spreads = pd.Series(np.sqrt([*fit.variances, fit.noise_variance]), names, name="sd")
+    edf = [f"{edf:.1f} ({c.name})" for c, edf in zip(design.fixed, fit.edf, strict=True)]
+    result = SplineFit(
         "Functional additive mixed model (FAMM)",
         design,
         bands,
         errors,
         arrays.effects(fit.effects),
-        facts={
-            "effective degrees of freedom": ", ".join(
-                f"{edf:.1f} ({column.name})"
-                for column, edf in zip(design.fixed, fit.edf, strict=True)
-            ),
-            "REML": "converged" if fit.converged else "not converged",
-        },
-        tables={"Typical size of each random part of a curve": spreads},
-        notes=notes,
+        facts={"effective degrees of freedom": ", ".join(edf)},
+        tables={"Typical size of each random part of a curve": spreads.to_frame()},
+        notes=notes + _notes(design, spreads, fit.correlation, fit.converged),
     )
+    result.standard_deviations, result.converged = spreads, fit.converged
+    return result
+
+
+def _off_centre(functions: Array) -> bool:
+    """Is the mean of the subjects' ``functions`` (subject, location) 4 standard errors from zero?
+
+    Two bases together span more than either. If the mean curve is too sharp for its own, REML
+    may draw it as a huge intercept that all the subjects' functions cancel.
+    """
+    return len(functions) * np.sum(functions.mean(axis=0) ** 2) > 16 * functions.var(axis=0).sum()
 
 
 def _notes(design: Design, spreads: pd.Series, correlation: float, converged: bool) -> list[str]:

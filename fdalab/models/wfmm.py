@@ -24,7 +24,7 @@ from fdalab.models.basis_fit import MIN_POINTS, PosteriorFit, Standardised, stan
 _NEEDS = Needs("wfmm", response="curve", curves="no", min_points=MIN_POINTS)
 _CHAINS = 2
 _MAX_MISSING = 0.2
-_MAX_RHAT = 1.05
+_MAX_RHAT, _MIN_EFFECTIVE = 1.05, 100
 
 
 def wfmm(
@@ -129,8 +129,13 @@ class WaveletFit(PosteriorFit):
             {"rhat": rhat.max(axis=1), "effective_draws": effective.min(axis=1).round()},
             index=[column.name for column in design.fixed],
         )
-        if not rhat.max() < _MAX_RHAT:
-            notes = [f"Not converged: R-hat is above {_MAX_RHAT}. Raise draws and burn_in.", *notes]
+        self.converged = bool(rhat.max() <= _MAX_RHAT and effective.min() >= _MIN_EFFECTIVE)
+        if not self.converged:
+            notes = [
+                f"Not converged: R-hat is above {_MAX_RHAT}, or there are fewer than "
+                f"{_MIN_EFFECTIVE} effective draws. Raise draws and burn_in.",
+                *notes,
+            ]
         title = "Wavelet-based functional mixed model (WFMM)"
         tables = {"Convergence, at the worst point of the grid": self.convergence}
         super().__init__(
