@@ -231,13 +231,13 @@ def test_bands_come_from_refits_to_resampled_residuals(fit, literal):
     rng = np.random.default_rng(3)
     rng.integers(2**63)  # the fit's first draw seeds its tests
     bands, level_bands = fit.bands(0.9), fit.bands(0.9, constant_width=True)
+    processes = np.abs(multiplier_draws(refits, 200, rng))
     for k, term in enumerate(fit.coef):
-        process = np.abs(multiplier_draws(refits[:, k], 200, rng))
         pointwise = (bands["upper"] - bands["estimate"])[bands["term"] == term]
         close(bands.query("term == @term")["se"], se[k])
         for table, scale in ((bands, se[k]), (level_bands, np.ones(M))):
             half = (table["joint_upper"] - table["estimate"])[table["term"] == term]
-            critical = np.quantile((process / scale).max(axis=1), 0.9)
+            critical = np.quantile((processes[:, k] / scale).max(axis=1), 0.9)
             close(half, np.maximum(critical * scale, pointwise))
 
 

@@ -18,7 +18,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "triangular": lambda u: np.maximum(1 - np.abs(u), 0.0),
     "gaussian": lambda u: np.exp(-u * u / 2) / np.sqrt(2 * np.pi),
 }
-_BLOCK = 128  # targets smoothed at once on a long grid
+WINDOW = 128  # targets smoothed at once on a long grid
 
 
 def scaled_offsets(grid: Array, bandwidth: float | Array, at: Array | None = None) -> Array:
@@ -55,26 +55,26 @@ def local_polynomial(
     offsets = scaled_offsets(grid, bandwidth, at)
     weights = KERNELS[kernel](offsets)
     weights[weights < 1e-12] = 0.0  # a point on the window's edge is outside, however it rounds
-    points = np.count_nonzero(weights, axis=-1)[..., None]
+    points = (weights > 0).sum(axis=-1, keepdims=True)
 
     # Polynomials orthogonal under each row's weights make the fit a sum of projections, with no
     # solve. `taylor` follows their coefficients of 1, u, ..., u^derivative.
-    polynomial = np.ones_like(offsets)
+    polynomial = np.ones(offsets.shape)
     taylor = np.zeros((*offsets.shape[:-1], derivative + 1))
     taylor[..., 0] = 1.0
-    matrix = np.zeros_like(offsets)
+    matrix = np.zeros(offsets.shape)
     earlier: list[tuple[Array, Array, Array]] = []
     for order in range(degree + 1):
         for lower, lower_taylor, projector in earlier:
-            overlap = (projector * polynomial).sum(axis=-1, keepdims=True)
+            overlap = np.vecdot(projector, polynomial)[..., None]
             polynomial, taylor = polynomial - overlap * lower, taylor - overlap * lower_taylor
         weighted = weights * polynomial
-        norm = (weighted * polynomial).sum(axis=-1, keepdims=True)
+        norm = np.vecdot(weighted, polynomial)[..., None]
         projector = weighted / np.where(points > order, norm, np.inf)
         matrix += taylor[..., -1:] * projector
-        earlier.append((polynomial, taylor, projector))
-        polynomial = polynomial * offsets
-        taylor = np.concatenate([np.zeros_like(norm), taylor[..., :-1]], axis=-1)
+        if order < degree:
+            earlier.append((polynomial, taylor, projector))
+            polynomial, taylor = polynomial * offsets, taylor @ np.eye(derivative + 1, k=1)
     width = np.asarray(bandwidth, dtype=float)[..., None, None]
     return matrix * np.where(points > derivative, factorial(derivative) / width**derivative, np.nan)
 
@@ -92,9 +92,9 @@ def windows(grid: Array, bandwidth: float) -> Iterator[tuple[slice, slice]]:
 
     Working through them keeps a long grid from ever needing a (location, location) matrix.
     """
-    for start in range(0, len(grid), _BLOCK):
-        stop = min(start + _BLOCK, len(grid))
-        first, last = np.searchsorted(grid, [grid[start] - bandwidth, grid[stop - 1] + bandwidth])
+    for start in range(0, len(grid), WINDOW):
+        stop = min(start + WINDOW, len(grid))
+        first, last = grid.searchsorted([grid[start] - bandwidth, grid[stop - 1] + bandwidth])
         yield slice(start, stop), slice(first, max(last, stop))
 
 

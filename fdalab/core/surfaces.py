@@ -7,6 +7,7 @@ Equation numbers are those of Zhu, Chen, Luo, Yuan and Wang (2019).
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Surfaces:
         total = self._gram.sum(axis=0)
         # The ridge lets a subject be left out even if the others alone identify too little.
         self._without = np.linalg.inv(total - self._gram + 1e-10 * np.diag(total.diagonal()))
-        self._groups = list(_factors(residuals, z, starts))
+        self._groups = list(_groups(residuals, z, starts, pairs))
         sums = np.add.reduceat(z.T[:, :, None] * residuals, starts, axis=1)
         between = sums[pairs[0]].mT @ sums[pairs[1]]
         self._products = np.concatenate([between, [residuals.T @ residuals]])
@@ -82,12 +83,19 @@ class Surfaces:
 
         smoothers = local_polynomial(self.grid, bandwidths, degree=0)
         loss, mixed = np.zeros(len(bandwidths)), np.zeros((2, *products.shape))
-        for members, factors in self._groups:
-            weights = np.stack([quadratic[members], linear[members]])
-            mixed += np.tensordot(weights, self._own_products(factors), axes=((1, 3), (0, 1)))
+        for group in self._groups:
+            factors, (left, right, surface) = group.factors, group.outer
+            weights = np.stack([quadratic[group.members], linear[group.members]])[..., surface]
+            sides = weights.swapaxes(1, 2)[..., None] * factors[:, right]
+            mixed += factors[:, left].reshape(-1, size).T @ sides.reshape(
+                2, len(products), -1, size
+            )
+            # Inner products of outer products need only the inner products of their factors.
             smoothed = (factors.reshape(-1, size) @ smoothers.mT).reshape(-1, *factors.shape)
             for weight, other in ((weights[0], smoothed), (2 * weights[1], factors)):
-                loss += np.tensordot(self._inner_products(smoothed @ other.mT.copy()), weight, 3)
+                cross = (smoothed @ other.mT.copy()).transpose(2, 3, 0, 1)
+                inner = cross[left[:, None], left] * cross[right[:, None], right]
+                loss += np.einsum("abhi,iab->h", inner, weight[:, surface])
 
         # Terms that involve all the products are summed over subjects before they are smoothed.
         mixed[0] = np.tensordot(quadratic.sum(axis=0), products, 1) - 2 * mixed[0]
@@ -101,61 +109,53 @@ class Surfaces:
         size, products = len(self.grid), self._products.reshape(len(self._products), -1)
         smoothers = local_polynomial(self.grid, bandwidths, degree=0)
         scales = (1 - np.eye(size)) / (1 - smoothers @ smoothers.mT)
-        # Two mixtures of the others' surfaces: Sigma_e, and Sigma_b's part in the subject's own sum.
-        mixtures = np.zeros((len(self._gram), 2, len(products)))
-        mixtures[:, 0, -1], mixtures[:, 1, :-1] = 1.0, self._gram[:, -1, :-1]
-        mixtures = mixtures @ self._without
+        # Two mixtures of the others' surfaces: Sigma_e, and what Sigma_b takes from the subject's
+        # own sum of products. Each is a mixture of all products less one of the subject's own.
+        of_all = np.zeros((len(self._gram), 2, len(products)))
+        of_all[:, 0, -1], of_all[:, 1, :-1] = 1.0, -self._gram[:, -1, :-1]
+        of_all = of_all @ self._without
+        of_own = of_all.copy()
+        of_own[:, 1, -1] -= 1.0
 
         loss = np.zeros(len(bandwidths))
-        for members, factors in self._groups:
-            visits = self._gram[members[0], -1, -1]
-            own = self._own_products(factors).reshape(len(members), *products.shape)
-            parts = mixtures[members] @ (products - own)
-            # The layout (location, subject, location) makes smoothing two plain matrix products.
-            raw, target = (
-                part.reshape(-1, size, size).swapaxes(0, 1).copy()
-                for part in (parts[:, 0], own[:, -1] - parts[:, 1])
-            )
+        for group in self._groups:
+            members, factors, (left, right, surface) = group.members, group.factors, group.outer
+            visits, parts = self._gram[members[0], -1, -1], []
+            for k in range(2):
+                own = factors[:, left].mT @ (
+                    of_own[members, k][:, surface, None] * factors[:, right]
+                )
+                part = (of_all[members, k] @ products).reshape(own.shape) - own
+                # As (location, subject, location), smoothing is two plain matrix products.
+                parts.append(part.swapaxes(0, 1).copy())
+            raw, target = parts
             np.einsum("mim->mi", raw)[...] = 0.0
             for k, (smoother, scale) in enumerate(zip(smoothers, scales, strict=True)):
-                sums = (smoother @ raw.reshape(size, -1)).reshape(-1, size) @ smoother.T
-                surfaces = sums.reshape(raw.shape) * scale[:, None]
-                loss[k] += visits * np.vdot(surfaces, surfaces) - 2 * np.vdot(surfaces, target)
+                fit = (smoother @ raw.reshape(size, -1)).reshape(-1, size) @ smoother.T.copy()
+                fit = fit.reshape(raw.shape)
+                fit *= scale[:, None]
+                loss[k] += visits * np.vdot(fit, fit) - 2 * np.vdot(fit, target)
         return loss / self._count
 
-    def _own_products(self, factors: Array) -> Array:
-        """Each subject's right side of (2.7), as (subject, surface, location, location)."""
-        own = np.empty((len(factors), *self._products.shape))
-        left, right = factors[:, self._pairs[0]], factors[:, self._pairs[1]]
-        np.einsum("ikm,ikn->ikmn", left, right, out=own[:, :-1])
-        own[:, -1] = factors[:, self._terms :].mT @ factors[:, self._terms :].copy()
-        return own
 
-    def _inner_products(self, cross: Array) -> Array:
-        """Inner products (..., surface, surface) of two versions of a subject's own products.
+@dataclass(frozen=True)
+class _Group:
+    """Subjects with equally many visits. Their own products are sums of a few outer products."""
 
-        The products have low rank, so ``cross`` (..., factor, factor), which holds the inner
-        products of their factors, is all that is needed.
-        """
-        (left, right), q = self._pairs, self._terms
-        inner = np.empty((*cross.shape[:-2], len(left) + 1, len(left) + 1))
-        inner[..., :-1, :-1] = cross[..., left[:, None], left] * cross[..., right[:, None], right]
-        inner[..., :-1, -1] = (cross[..., left, q:] * cross[..., right, q:]).sum(axis=-1)
-        inner[..., -1, :-1] = (cross[..., q:, left] * cross[..., q:, right]).sum(axis=-2)
-        inner[..., -1, -1] = (cross[..., q:, q:] ** 2).sum(axis=(-2, -1))
-        return inner
+    members: Array  # (subject,) codes
+    factors: Array  # (subject, factor, location): Z_i' U_i, then rows with cross-product U_i' U_i
+    outer: Array  # (3, outer product): its left and right factors, and the surface that it adds to
 
 
-def _factors(residuals: Array, z: Array, starts: Array) -> Iterator[tuple[Array, Array]]:
-    """Blocks of subjects with equally many visits, and their curves (subject, factor, location).
-
-    The factors are Z_i' U_i, and then rows with the cross-product U_i' U_i.
-    """
+def _groups(residuals: Array, z: Array, starts: Array, pairs: Array) -> Iterator[_Group]:
     visits, size = np.diff(starts, append=len(z)), residuals.shape[1]
+    between = np.vstack([pairs, np.arange(pairs.shape[1])])
     for count in np.unique(visits):
+        within = z.shape[1] + np.arange(min(count, size))
+        outer = np.hstack([between, [within, within, np.full_like(within, pairs.shape[1])]])
         alike = np.flatnonzero(visits == count)
-        for block in blocks(len(alike), (z.shape[1] ** 2 + 1) * size**2):
+        for block in blocks(len(alike), 10 * size**2):
             rows = starts[alike[block], None] + np.arange(count)
             own = residuals[rows]
             short = np.linalg.qr(own, mode="r") if count > size else own
-            yield alike[block], np.concatenate([z[rows].mT @ own, short], axis=1)
+            yield _Group(alike[block], np.concatenate([z[rows].mT @ own, short], axis=1), outer)

@@ -6,12 +6,14 @@ subjects, so leaving a subject out is a subtraction. Matrix axes come first, as 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fdalab.core import linalg
 from fdalab.core.arrays import Array
-from fdalab.core.kernels import KERNELS, local_polynomial, scaled_offsets, windows
+from fdalab.core.kernels import KERNELS, WINDOW, local_polynomial, scaled_offsets, windows
 
 _RIDGE = 1e-10  # keeps a window of one point, or a level held by one subject, solvable
 
@@ -27,14 +29,20 @@ class Curves:
     z: Array  # (row, random term)
     subject: Array  # (row,) codes 0, 1, ...
 
-    @property
+    @cached_property
     def starts(self) -> Array:
         """The first row of each subject."""
         return np.flatnonzero(np.diff(self.subject, prepend=-1))
 
+    @cached_property
+    def _sums(self) -> csr_array:
+        rows = len(self.subject)
+        return csr_array((np.ones(rows), np.arange(rows), np.append(self.starts, rows)))
+
     def by_subject(self, values: Array) -> Array:
         """Sum (..., row, location) into (..., subject, location)."""
-        return np.add.reduceat(values, self.starts, axis=-2)
+        sums = [self._sums @ layer for layer in values.reshape(-1, *values.shape[-2:])]
+        return np.reshape(sums, (*values.shape[:-2], len(self.starts), values.shape[-1]))
 
     def information(self, weighted_x: Array) -> Array:
         """X_i' W_i X_i as (term, term, subject, location), from W X (term, row, location)."""
@@ -70,18 +78,21 @@ class VisitWeights:
 
 def _moment_kernels(grid: Array, bandwidth: float, at: Array) -> Array:
     """K(u), u K(u) and u^2 K(u), as (power, location, target)."""
-    offsets = scaled_offsets(grid, bandwidth, at).T
+    offsets = -scaled_offsets(at, bandwidth, grid)
     weights = KERNELS["epanechnikov"](offsets)
-    return np.stack([weights, weights * offsets, weights * offsets**2])
+    return np.array([weights, weights * offsets, weights * offsets**2])
 
 
 def _normal_matrix(moments: Array) -> Array:
-    """The matrix (2 term, 2 term, ...) for slopes and then levels, from (power, term, term, ...)."""
+    """(2 term, 2 term, ...), slopes before levels, from moments (power, term, term, ...)."""
     terms = moments.shape[1]
     matrix = np.empty((2, terms, 2, terms, *moments.shape[3:]))
     for row, column in np.ndindex(2, 2):
         matrix[row, :, column] = moments[2 - row - column]
-    return matrix.reshape(2 * terms, 2 * terms, *moments.shape[3:])
+    matrix = matrix.reshape(2 * terms, 2 * terms, *moments.shape[3:])
+    diagonal = linalg.diagonal(matrix)
+    diagonal[:terms] += _RIDGE * diagonal[terms:]
+    return matrix
 
 
 def local_linear(grid: Array, bandwidth: float, information: Array, scores: Array) -> Array:
@@ -96,8 +107,6 @@ def local_linear(grid: Array, bandwidth: float, information: Array, scores: Arra
     for targets, reach in windows(grid, bandwidth) if terms else ():
         kernels = _moment_kernels(grid[reach], bandwidth, grid[targets])
         matrix = _normal_matrix(information[..., reach] @ kernels[:, None])
-        diagonal = linalg.diagonal(matrix)
-        diagonal[:terms] += _RIDGE * diagonal[terms:]
         levels = np.linalg.inv(linalg.axes_last(matrix))[:, terms:]  # (target, term, 2 term)
         right = (rows[:, reach] @ kernels[1::-1]).reshape(2 * terms, sets, -1)
         estimates[..., targets] = np.einsum("akt,kst->ast", linalg.axes_first(levels).copy(), right)
@@ -115,39 +124,61 @@ def held_out_loss(grid: Array, bandwidths: Array, information: Array, scores: Ar
     total = information.sum(axis=2, keepdims=True)
     others, other_scores = total - information, scores.sum(axis=1, keepdims=True) - scores
     linalg.diagonal(others)[...] += _RIDGE * linalg.diagonal(total)
-    separable = information.shape[-1] == 1  # then the estimate is the smooth of pointwise ones
+    # Where the information is constant, the estimate is the smooth of the pointwise estimates.
+    separable = information.shape[-1] == 1
     if separable:
         pointwise = linalg.solve_factored(linalg.cholesky(others), other_scores)
         information = np.broadcast_to(information, (terms, *scores.shape))
+    else:
+        upper, entry = np.triu_indices(terms), np.empty((terms, terms), dtype=int)
+        entry[upper] = entry.T[upper] = np.arange(len(upper[0]))
+        packed = np.concatenate([other_scores, others[upper]])
 
     loss = np.zeros(len(bandwidths))
+    blocks = linalg.blocks(subjects, 2 * terms**2 * min(len(grid), WINDOW))
     for k, bandwidth in enumerate(bandwidths):
         for targets, reach in windows(grid, bandwidth):
             if separable:
                 smoother = local_polynomial(grid[reach], bandwidth, at=grid[targets])
             else:
                 kernels = _moment_kernels(grid[reach], bandwidth, grid[targets])
-            for block in linalg.blocks(subjects, 4 * terms**2 * len(grid[targets])):
+            for block in blocks:
                 if separable:
                     coef = pointwise[:, block, reach] @ smoother.T
                 else:
-                    coef = _levels(
-                        others[..., block, reach], other_scores[:, block, reach], kernels
-                    )
+                    coef = _levels(packed[:, block, reach], entry, kernels)
                 own = linalg.apply(information[..., block, targets], coef)
                 loss[k] += np.vdot(coef, own - 2 * scores[:, block, targets])
     return loss
 
 
-def _levels(information: Array, scores: Array, kernels: Array) -> Array:
-    """Local linear coefficients (term, subject, target), each subject with a system of its own."""
-    terms = len(scores)
-    matrix = _normal_matrix(information @ kernels[:, None, None])
-    diagonal = linalg.diagonal(matrix)
-    diagonal[:terms] += _RIDGE * diagonal[terms:]
-    factor = linalg.cholesky(matrix)
-    right = (scores @ kernels[1::-1, None]).reshape(2 * terms, 1, *matrix.shape[2:])
-    # The levels come last, so back substitution can stop before it reaches the slopes.
-    half = linalg.solve_lower(factor, right)[terms:]
-    upper = linalg.transpose(factor[terms:, terms:])
-    return linalg.solve_lower(upper[::-1, ::-1], half[::-1])[::-1, 0]
+def _levels(packed: Array, entry: Array, kernels: Array) -> Array:
+    """Local linear coefficients (term, subject, target), each subject with a system of its own.
+
+    ``packed`` (entry, subject, location) holds the scores, then the information's upper triangle,
+    whose entries ``entry`` (term, term) numbers. Most of a fit's time is spent here, so only that
+    triangle is ever smoothed or eliminated.
+    """
+    shape = (-1, packed.shape[1], kernels.shape[2])
+    flat, first = packed.reshape(-1, packed.shape[2]), len(entry) * packed.shape[1]
+    right = (flat[:first] @ kernels[:2]).reshape(2, *shape)
+    moments = (flat[first:] @ kernels).reshape(3, *shape)
+
+    # Each equation from its diagonal on, with its right side last. The slopes' come first.
+    slopes, levels, terms = [], [], len(entry)
+    for j, row in enumerate(entry):
+        upper = slice(row[j], row[-1] + 1)
+        slopes.append(np.concatenate([moments[2, upper], moments[1, row], right[1, j : j + 1]]))
+        levels.append(np.concatenate([moments[0, upper], right[0, j : j + 1]]))
+        slopes[j][0] += _RIDGE * levels[j][0]
+    equations = slopes + levels
+    for j, pivot in enumerate(equations):
+        unit = pivot[1:] / pivot[0]
+        for k, later in enumerate(equations[j + 1 :]):
+            later -= pivot[k + 1] * unit[k:]
+        equations[j] = unit
+    coef = np.empty((terms, *right.shape[2:]))
+    for j in reversed(range(terms)):  # back substitution stops before it reaches the slopes
+        unit = equations[terms + j]
+        coef[j] = unit[-1] - (unit[:-1] * coef[j + 1 :]).sum(axis=0)
+    return coef

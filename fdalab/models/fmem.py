@@ -71,7 +71,10 @@ def _check_memory(design: Design, bins: int, draws: int) -> None:
     arrays = rows * (8 + 3 * terms + random**2) + subjects * (3 * terms**2 + 2 * random**2)
     surfaces = (12 * (random**2 + 1) + 24) * min(bins, points) ** 2
     check_memory(
-        8.0 * (points * (arrays + 4 * draws) + surfaces + 6 * subjects * (random**2 + 1) ** 2),
+        8.0
+        * (
+            points * (arrays + (terms + 3) * draws) + surfaces + 6 * subjects * (random**2 + 1) ** 2
+        ),
         f"fmem on {rows:,} curves of {points:,} points",
         "Use fewer rows, terms, draws or bins, or average neighbouring points.",
     )

@@ -77,8 +77,9 @@ class FmemFit(CurveFit):
         assert design.response.grid is not None
         grid, functions, self._level_bands = design.response.grid, {}, {}
         shares = layout.x_units @ contributions(refined)
+        process = multiplier_draws(shares, draws, rng)
         for k, coef in enumerate(layout.widen(layout.x_units @ refined.coef)):
-            name, errors = design.fixed[k].name, multiplier_draws(shares[:, k], draws, rng)
+            name, errors = design.fixed[k].name, process[:, k]
             se = np.sqrt(np.sum(shares[:, k] ** 2, axis=0))
             band = band_from_draws(coef, errors, se)
             band = replace(band, se=layout.widen(se), scale=None, df=len(shares) - 1)

@@ -149,8 +149,8 @@ def individual_curves(
     # Generalised cross-validation, pooled over the curves, takes its place.
     def generalised_score(bandwidth: float) -> float:
         smoothed, leverage = smooth(residuals, curves.grid, bandwidth)
-        error = np.mean((residuals - smoothed) ** 2, where=curves.observed)
-        return error / (1 - leverage.mean()) ** 2 if leverage.mean() < 1 - 1e-9 else np.inf
+        error, freedom = (residuals - smoothed)[curves.observed], 1 - leverage.mean()
+        return error @ error / len(error) / freedom**2 if freedom > 1e-9 else np.inf
 
     bandwidth = bandwidths.choose("curves", np.vectorize(generalised_score, otypes=[float]))
     weights = VisitWeights(curves, found.subject_root, found.visit + found.noise)

@@ -29,6 +29,12 @@ class Simulation:
     visit_eigenfunctions: Array  # (component, location)
     noise_variance: float
 
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The same data with ``y`` as one array (curve, location), for use with ``grid=``."""
+        covariates = {name: self.data[name].to_numpy() for name in ("id", "x1", "x2")}
+        return covariates | {"y": self.data.iloc[:, 3:].to_numpy()}
+
 
 def simulate(
     *,
