@@ -6,7 +6,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams
 import fdalab
 from fdalab.core.bases import BSplines
 from fdalab.core.grid import quadrature_weights
-from fdalab.simulate.liu2017 import simulate
+from fdalab.simulate.liu2017 import oracle, simulate
 
 T = np.linspace(0, 1, 30)
 WEIGHTS = quadrature_weights(T)
@@ -243,3 +243,10 @@ def test_the_simulator_draws_equation_13(reading, variance):
         left -= data[name] * (found.coef[name].to_numpy() + own) @ quadrature_weights(found.grid)
     assert left.mean() == pytest.approx(0, abs=0.07)
     assert left.var() == pytest.approx(1 + variance, rel=0.08)
+
+
+def test_the_oracle_is_consistent_and_its_errors_are_orthogonal_to_its_predictions():
+    study = simulate(subjects=1500, visits=10, noise=1.0, seed=0)
+    for name, (slope, own) in oracle(study).items():
+        np.testing.assert_allclose(slope, study.coef[name], atol=0.15)
+        assert np.sum(own * study.deviations[name]) == pytest.approx(np.sum(own**2), rel=0.15)

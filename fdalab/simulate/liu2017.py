@@ -7,10 +7,19 @@ import pandas as pd
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.grid import quadrature_weights
+from fdalab.core.penalised_em import Subjects, expectation
 from fdalab.errors import InputError
 
 FORMULA = "y ~ w1 + w2 + x1 + x2 + (1 + w1 + w2 + x1 + x2 | id)"
 READINGS = ("printed", "sd-normal")
+GRID = np.linspace(0, 1, 101)
+WAVES = np.array([f(k * np.pi * GRID) for k in (2, 4) for f in (np.sin, np.cos)])
+# Each slope, of the population or of a subject, is a sum of three functions.
+SHAPES = {
+    "x1": np.array([GRID**0, GRID**2, np.exp(-3 * GRID)]),
+    "x2": np.array([GRID**0, WAVES[0], WAVES[1]]),
+}
+SHAPE_SD = np.array([0.2, 0.4, 0.2])
 
 
 @dataclass(frozen=True)
@@ -20,8 +29,10 @@ class Simulation:
     data: dict[str, Array]
     grid: Array
     scalar_coef: pd.Series  # alpha: Intercept, w1, w2
+    scalar_sd: Array  # of their random effects
     coef: pd.DataFrame  # the population slopes (position, curve)
     deviations: dict[str, Array]  # each curve's random slopes (subject, position)
+    curves: dict[str, Array]  # x1 and x2 without their noise
     formula: str = FORMULA
 
 
@@ -43,29 +54,42 @@ def simulate(
     if min(subjects, visits) < 1 or not noise >= 0:
         raise InputError("subjects and visits must be at least 1, and noise at least 0.")
     rng, printed = np.random.default_rng(seed), reading == "printed"
-    t, rows = np.linspace(0, 1, 101), subjects * visits
-    ids = np.repeat(np.arange(subjects), visits)
+    rows, ids = subjects * visits, np.repeat(np.arange(subjects), visits)
 
     w1 = rng.binomial(1, 0.5, rows).astype(float)
     w2 = rng.uniform(size=rows) if printed else rng.standard_normal(rows)
     alpha = pd.Series({"Intercept": 3.0, "w1": 1.0, "w2": 0.5})
-    gamma = rng.standard_normal((subjects, 3)) * np.array([0.5, 0.5, 0.2]) ** (
-        0.5 if printed else 1
-    )
-    y = np.sum(np.column_stack([np.ones(rows), w1, w2]) * (alpha.to_numpy() + gamma[ids]), axis=1)
-    y += rng.standard_normal(rows)
+    scalar_sd = np.array([0.5, 0.5, 0.2]) ** (0.5 if printed else 1)
+    own = rng.normal(alpha, scalar_sd, (subjects, 3))[ids]
+    y = own[:, 0] + own[:, 1] * w1 + own[:, 2] * w2 + rng.standard_normal(rows)
 
-    waves = np.array([f(k * np.pi * t) for k in (2, 4) for f in (np.sin, np.cos)])
-    shapes = {"x1": [t**0, t**2, np.exp(-3 * t)], "x2": [t**0, waves[0], waves[1]]}
-    curves, slopes, deviations = {}, {}, {}
-    for name, shape in shapes.items():
-        slopes[name] = np.array([1.0, 2.0, 1.0]) @ shape
-        deviations[name] = rng.normal(0, [0.2, 0.4, 0.2], (subjects, 3)) @ shape
+    data, curves, slopes, deviations = {"id": ids, "w1": w1, "w2": w2}, {}, {}, {}
+    for name, shapes in SHAPES.items():
+        slopes[name] = np.array([1.0, 2.0, 1.0]) @ shapes
+        deviations[name] = rng.normal(0, SHAPE_SD, (subjects, 3)) @ shapes
         level, arch = rng.uniform(-2, 2, (subjects, 1)), rng.normal(0, 2, (subjects, 1))
         scores = rng.normal(0, np.sqrt(2 / 2 ** np.arange(1, 5)), (rows, 4))
-        x = (level + arch * np.sin(np.pi * t))[ids] + np.sqrt(2) * scores @ waves
-        y += (x * (slopes[name] + deviations[name][ids])) @ quadrature_weights(t)
-        curves[name] = x + noise * rng.standard_normal(x.shape)
+        x = curves[name] = (level + arch * np.sin(np.pi * GRID))[ids] + np.sqrt(2) * scores @ WAVES
+        y += (x * (slopes[name] + deviations[name][ids])) @ quadrature_weights(GRID)
+        data[name] = x + noise * rng.standard_normal(x.shape)
 
-    data = {"id": ids, "y": y, "w1": w1, "w2": w2, **curves}
-    return Simulation(data, t, alpha, pd.DataFrame(slopes, pd.Index(t, name="s")), deviations)
+    coef = pd.DataFrame(slopes, pd.Index(GRID, name="s"))
+    return Simulation(data | {"y": y}, GRID.copy(), alpha, scalar_sd, coef, deviations, curves)
+
+
+def oracle(study: Simulation) -> dict[str, tuple[Array, Array]]:
+    """Each curve's population slope (position,) and deviations (subject, position), at their best.
+
+    This is generalised least squares that knows the three functions behind each slope, every
+    variance and the noiseless curves: a yardstick for the errors of any real estimator.
+    """
+    data, weights = study.data, quadrature_weights(GRID)
+    integrals = [study.curves[name] * weights @ shapes.T for name, shapes in SHAPES.items()]
+    columns = np.column_stack([np.ones(len(data["y"])), data["w1"], data["w2"], *integrals])
+    subjects = Subjects.gather(data["y"], columns, columns, data["id"])
+    variances = np.concatenate([study.scalar_sd, SHAPE_SD, SHAPE_SD]) ** 2
+    found = expectation(subjects, np.zeros(9), np.diag(variances))
+    return {
+        name: (found.coef[at] @ shapes, found.effects[:, at] @ shapes)
+        for (name, shapes), at in zip(SHAPES.items(), (slice(3, 6), slice(6, 9)), strict=True)
+    }
