@@ -12,10 +12,11 @@ from fdalab.errors import InputError
 
 __version__ = "0.1.0"
 
-_SUBPACKAGES = ("datasets", "simulate", "studies")
+_SUBPACKAGES = ("datasets", "means", "simulate", "studies")
 _HOMES = {
     "famm": "models.famm",
     "fmem": "models.fmem",
+    "fnmem": "models.fnmem",
     "fpca": "models.fpca",
     "from_long": "data.long",
     "fui": "models.fui",
