@@ -1,6 +1,8 @@
 """One block of work in one kernel. A job and its outcome are plain data, so they can travel."""
 
+import errno
 import json
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -24,6 +26,10 @@ _LAST_CELL = """\
 from fdalab.studies.inside import run_block
 
 run_block(globals())"""
+_MIXED = (
+    "Stopped, so as not to mix results: {}. "
+    "Use the same code everywhere, and leave it alone while a sweep runs."
+)
 
 
 @dataclass
@@ -40,7 +46,7 @@ class Outcome:
     failures: dict[str, str] = field(default_factory=dict)  # Why a scenario stopped, by its key.
     crash: str | None = None  # Why the block as a whole stopped early.
     running: str | None = None  # The scenario that was then running, if the kernel had started.
-    mismatch: str | None = None  # How the kernel's library differs from the driver's.
+    fatal: str | None = None  # Why the whole sweep must stop.
     notebook: str = ""
     hardware: str = ""
     cpu_seconds: float = 0.0
@@ -98,6 +104,9 @@ def _run(job: Job, scratch: Path, stop: Callable[[], bool]) -> Outcome:
         for name, content in job.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
+    for name, content in job.files.items():
+        if not (folder / name).is_file() or (folder / name).read_bytes() != content:
+            return Outcome(fatal=_MIXED.format(f"{name} has changed since the sweep started"))
     notebook = nbformat.from_dict(json.loads(job.notebook))
     notebook.cells.append(nbformat.v4.new_code_cell(_LAST_CELL))
     parameters = dict(first["given"])
@@ -125,6 +134,8 @@ def _run(job: Job, scratch: Path, stop: Callable[[], bool]) -> Outcome:
     with suppress(FileNotFoundError, ValueError), (scratch / "chunks.jsonl").open("rb") as spool:
         for line in spool:
             _receive(outcome, json.loads(line))
+    if os.strerror(errno.ENOSPC) in (outcome.crash or ""):
+        outcome.fatal = str(cannot_write(scratch, OSError(errno.ENOSPC, "")))
     return outcome
 
 
@@ -135,7 +146,7 @@ def _receive(outcome: Outcome, message: dict[str, Any]) -> None:
     elif "failure" in message:
         outcome.failures[message["scenario"]] = message["failure"]
     elif "mismatch" in message:
-        outcome.mismatch = message["mismatch"]
+        outcome.fatal = _MIXED.format(message["mismatch"])
     elif "ended" in message:
         outcome.crash = None
     else:

@@ -3,9 +3,9 @@
 import random
 from collections.abc import Mapping
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from fdalab.studies import provenance
@@ -37,23 +37,22 @@ def estimate_cost(
     left = {s.key: sum(map(len, folder.missing(s))) for s in plan.scenarios}
     pieces = [(s, range(s.replicates)) for s in plan.scenarios if left[s.key]]
     random.Random(0).shuffle(pieces)  # So that those reached in time are a fair sample.
-    each, errors = {}, {}
+    each: dict[str, float] = {}
+    errors: dict[str, str] = {}
     if pieces:
         warm_up = (pieces[0][0], range(1))  # The first replicate also pays for imports.
         share = min(0.5, _PILOT_SECONDS / 4 / len(pieces))
         with open_workers(1, None) as workers:
             job = make_job(plan, [warm_up, *pieces], library, _PILOT_SECONDS, share)
             outcome = workers.outcome(workers.submit(job))
-        if problem := outcome.mismatch or outcome.crash:
-            raise SweepError(f"The pilot run stopped: {problem}.")
+        if outcome.fatal or outcome.crash:
+            raise SweepError(outcome.fatal or f"The pilot run stopped: {outcome.crash}.")
         errors = outcome.failures
         for chunk in outcome.chunks:
             each[chunk["scenario"]] = chunk["seconds"] / (chunk["stop"] - chunk["start"])
             if not chunk["tables"]:
                 errors[chunk["scenario"]] = chunk["errors"][0][1]
-        if plan.simulation.plain and len(outcome.chunks) == 1:  # Run by papermill, so not timed.
-            each = dict.fromkeys(each, outcome.wall_seconds)
-    typical = np.mean(list(each.values())) if each else 0.0
+    typical = fmean(each.values()) if each else 0.0
     return pd.DataFrame(
         {
             "scenario": str(scenario),

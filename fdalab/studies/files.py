@@ -86,4 +86,8 @@ def locked(folder: Path) -> Iterator[None]:
             raise InputError(
                 f"Another sweep is writing to {folder}. Wait for it, or use another folder."
             ) from None
+        except OSError as error:
+            raise SweepError(
+                f"Cannot lock {folder}: {error.strerror}. Use a folder on a disk that has locks."
+            ) from error
         yield

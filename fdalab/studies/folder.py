@@ -7,6 +7,7 @@ and number. Results of different code or seeds therefore never meet, and none is
 import json
 import sys
 import time
+from array import array
 from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -55,6 +56,8 @@ class Folder:
         chunks = block.pop("chunks")
         self._blocks.append(block | {"scenarios": {chunk["scenario"] for chunk in chunks}})
         for chunk in chunks:
+            for table in chunk["tables"]:  # An array takes a quarter of a list's memory.
+                table["values"] = {name: array("d", v) for name, v in table["values"].items()}
             self._chunks[chunk["scenario"]].append(chunk | {"block": block["name"]})
 
     def begin(self) -> None:
@@ -72,6 +75,10 @@ class Folder:
             changed = [word for key, word in _CHANGES.items() if old.get(key) != self.identity[key]]
             if {s["key"] for s in old.get("scenarios", [])} != {s.key for s in self.plan.scenarios}:
                 changed.append("scenarios")
+            elif sum(s["done"] for s in old["scenarios"]) > sum(
+                s.replicates for s in self.plan.scenarios
+            ):
+                changed.append("fewer replicates")
             if not changed:
                 return
             self._set_aside(changed)

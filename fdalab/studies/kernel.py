@@ -3,12 +3,13 @@
 import logging
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -100,7 +101,11 @@ def execute(
 
     def kill() -> None:
         for manager in managers:
-            if process := getattr(manager.provisioner, "process", None):
+            process = getattr(manager.provisioner, "process", None)
+            if process and process.poll() is None:
+                if sys.platform != "win32":
+                    with suppress(OSError):  # With any children that the notebook started.
+                        os.killpg(process.pid, signal.SIGKILL)
                 process.kill()
 
     def watch() -> None:

@@ -74,7 +74,7 @@ def parameters(notebook: NotebookNode, path: Path) -> dict[str, ast.expr]:
             f"{path} has {len(cells) or 'no'} parameters cell{'s' if cells else ''}. Tag one cell "
             '"parameters" (in a .py file: # %% tags=["parameters"]) and set the defaults there.'
         )
-    found = {}
+    found: dict[str, ast.expr] = {}
     for statement in _parse(cells[0].source, path).body:
         if isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value:
             targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
@@ -150,8 +150,9 @@ class Simulation:
 
     @property
     def hash(self) -> str:
-        """Covers what runs, so that editing the narrative costs no results."""
-        return digest([self.code, {name: digest(data) for name, data in self.files.items()}])
+        """Covers what runs, so that editing narrative, comments or layout costs no results."""
+        code = [[ast.unparse(_parse(cell, self.path)) for cell in cells] for cells in self.code]
+        return digest([code, {name: digest(data) for name, data in self.files.items()}])
 
     def check_settable(self, names: Iterable[str]) -> None:
         names = list(names)

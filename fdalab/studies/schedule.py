@@ -5,6 +5,7 @@ balances the load whatever the scenarios cost, and a time limit, after which it 
 it has not reached. A short sweep thus starts one kernel a worker, and a long one is saved often.
 """
 
+import sys
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
@@ -71,12 +72,9 @@ class Backlog:
     def settle(self, pieces: list[Piece], outcome: Outcome) -> int:
         """Store a block, take back what it left, and return how many replicates it finished."""
         self.running -= 1
-        if outcome.mismatch:
-            raise SweepError(
-                f"Stopped, so as not to mix results: {outcome.mismatch}. "
-                "Install the same versions everywhere, and leave them alone while a sweep runs."
-            )
         notebook = self.folder.store(outcome)
+        if outcome.fatal:
+            raise SweepError(outcome.fatal)
         reached: dict[str, dict[int, int]] = defaultdict(dict)
         for chunk in outcome.chunks:
             reached[chunk["scenario"]][chunk["start"]] = chunk["stop"]
@@ -115,7 +113,8 @@ def work_through(
         unit=" replicates",
         delay=2,
         smoothing=0,
-        mininterval=1,
+        miniters=0,
+        mininterval=1 if sys.stderr.isatty() else 10,  # Spare a log file.
         disable=not progress,
     )
     try:

@@ -49,7 +49,7 @@ def tidy(records: Records) -> pd.DataFrame:
     heads, owners, numbers, parts = [], [], [], []
     for owner, (parameters, record) in enumerate(records):
         scenario = _columns(parameters, taken, "parameter")
-        failed = [({"error": text}, [number], {}) for number, text in record["errors"]]
+        failed: list[tuple] = [({"error": text}, [number], {}) for number, text in record["errors"]]
         tables = [(t["labels"], t["replicate"], t["values"]) for t in record["tables"]]
         for named, replicates, values in tables + failed:
             heads.append(scenario | named)
@@ -172,7 +172,7 @@ def pick(summary: pd.DataFrame, metric: str, /, **where: Any) -> pd.Series:
     for name, value in where.items():
         if name not in summary:
             raise InputError(f"The summary has no column {name!r}. It has: {', '.join(summary)}.")
-        rows = rows[rows[name] == value]
+        rows = rows[_equal(rows[name], value)]
     if rows.empty:
         wanted = ", ".join(f"{name} = {value}" for name, value in where.items())
         raise NotRun(f"This run has no scenario with {wanted}.")
@@ -180,6 +180,15 @@ def pick(summary: pd.DataFrame, metric: str, /, **where: Any) -> pd.Series:
         varying = [n for n in rows if n not in STATISTICS and rows[n].nunique(dropna=False) > 1]
         raise InputError(f"{len(rows)} rows of {metric!r} match. Also choose {', '.join(varying)}.")
     return rows.iloc[0]
+
+
+def _equal(column: pd.Series, value: Any) -> pd.Series:
+    """A column that mixes words with numbers, or holds lists, is text once it is stored."""
+    if value is None:
+        return column.isna()
+    if isinstance(value, list | tuple | dict):
+        return column == json.dumps(value)
+    return (column == value) | (column == str(value))
 
 
 def boxes(rows: pd.DataFrame, *, label: str | None = None) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from fdalab.studies.files import SweepError
 from fdalab.studies.kernel import scratch_folder
 from fdalab.studies.plan import whole_number
 from fdalab.studies.provenance import cores
+from fdalab.studies.rows import describe
 
 
 class Local:
@@ -100,6 +101,13 @@ class Cluster:
             return Outcome(crash="the workers that ran it died")
         except (CancelledError, OSError) as error:
             raise self._lost() from error
+        except SweepError:
+            raise
+        except Exception as error:
+            raise SweepError(
+                f"The cluster could not run a block ({describe(error)}). "
+                "Install the same fdalab for the scheduler and every worker."
+            ) from error
 
     def stop(self) -> None:
         self._client.close()
