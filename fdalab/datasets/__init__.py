@@ -7,12 +7,14 @@ set's columns, credit and terms.
 
 from fdalab.datasets.accelerometry import nhanes
 from fdalab.datasets.brain import dti, fmri_pain, ndar, photometry
+from fdalab.datasets.cities import city_years
 from fdalab.datasets.files import DataUnavailable
 from fdalab.datasets.weather import canadian_weather
 
 __all__ = [
     "DataUnavailable",
     "canadian_weather",
+    "city_years",
     "dti",
     "fmri_pain",
     "ndar",
