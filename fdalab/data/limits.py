@@ -9,6 +9,7 @@ MAX_ROWS = 1_000_000
 MAX_POINTS = 50_000
 MAX_VALUES = 250_000_000  # rows x points of one curve variable
 MAX_COLUMNS = 500  # of the fixed effects, or of one random term
+MAX_FILE_BYTES = 2**31  # once unpacked
 
 _GIB = 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -23,6 +24,16 @@ def check_size(name: str, rows: int, points: int = 1) -> None:
             f"{MAX_VALUES:,} values. Use fewer rows, or average neighbouring points."
         )
     check_memory(3 * 8 * rows * points, f"Holding {name!r} ({rows:,} rows of {points:,} points)")
+
+
+def check_file_size(name: str, size: int) -> None:
+    """Refuse a file that is, or unpacks to, ``size`` bytes, if that is past the limit."""
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{name} holds at least {_amount(size)}, and the limit is {_amount(MAX_FILE_BYTES)}. "
+            "Save only the rows and columns that the model uses."
+        )
+    check_memory(4 * size, f"Reading {name}")
 
 
 def check_memory(

@@ -17,7 +17,8 @@ from fdalab.errors import InputError
 
 _POSITION = r"-?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
 _MEMBER = re.compile(rf"(.*?[^\d_. -].*?)[_. ]({_POSITION})|(.*[^\d_. -])(\d+)")
-_LOOKS_NUMERIC = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
+_NUMBER = r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?"
+_MEASUREMENT = r"[-+<>~($€£ ]*[.,]?\d"
 _MOST_TEXT_CODES = 12  # whole numbers stored as text are the levels of a factor up to this many
 
 
@@ -127,14 +128,15 @@ class Table:
             return self.numbers(source)
         if isinstance(raw.dtype, pd.CategoricalDtype):
             return self.labels(source)
-        present = pd.Series(raw).dropna()
-        text = present.astype(str).str.strip()
-        numeric = text[text != ""].str.fullmatch(_LOOKS_NUMERIC.pattern)
-        is_text = pd.api.types.infer_dtype(present) == "string"
-        codes = is_text and text.nunique() <= _MOST_TEXT_CODES and text.str.isdigit().all()
-        if pd.api.types.infer_dtype(present) in ("boolean", "date", "datetime") or (
-            numeric.mean() >= 0.5 and not codes
-        ):
+        cells = pd.Series(raw)
+        kind = pd.api.types.infer_dtype(cells)
+        counts = cells.dropna().astype(str).str.strip().value_counts().drop("", errors="ignore")
+        text, few = counts.index.str, len(counts) <= _MOST_TEXT_CODES
+        if kind == "string" and few and text.isdigit().all():
+            return self.labels(source)
+        # Many distinct texts such as "12%", "5 kg" or dates are measurements, not categories.
+        numeric = text.fullmatch(_NUMBER) if few else text.match(_MEASUREMENT)
+        if kind in ("boolean", "date", "datetime") or 2 * counts[numeric].sum() >= counts.sum():
             return self.numbers(source)
         return self.labels(source)
 

@@ -1,0 +1,100 @@
+"""``fdalab fit``: a file and a formula in; bands, a figure and a summary out."""
+
+import argparse
+import io
+import sys
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+import fdalab
+from fdalab.data.arguments import check_count, check_share
+from fdalab.errors import InputError
+
+if TYPE_CHECKING:
+    from fdalab.results.fit import Fit
+
+METHODS = ("fui", "fmem", "famm", "wfmm", "sofr_fpca", "sofr_spline")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would evaluate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, help="CSV or TSV, gzipped or not, or .xlsx, with one row a curve")
+    add("formula", help='such as "y ~ x + (1 | id)", for columns id, x, y_1, y_2, ...')
+    add("--method", choices=METHODS, default="fui", help="default: fui")
+    add("--family", default="gaussian", help="gaussian (default); for fui, binomial or poisson")
+    add("--level", type=float, default=0.95, help="of the bands (default: 0.95)")
+    add("--seed", type=int, default=0, help="of the random draws behind the bands (default: 0)")
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+    add = parser.add_argument_group("where the file itself does not tell").add_argument
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--separator", metavar="CHARACTER", help="such as ';' or tab")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--header", type=int, metavar="LINE", help="the line with the column names, from 1")
+    add("--missing", action="append", default=[], metavar="TEXT", help="such as --missing=-999")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Fit, and only then write: a failure at any step leaves nothing in ``--out``."""
+    from fdalab.data.reading import read_by_line
+
+    check_share("--level", args.level)
+    check_count("--seed", args.seed, minimum=0)
+    if args.family != "gaussian" and args.method != "fui":
+        raise InputError(f"{args.method} fits Gaussian responses. For --family, use --method fui.")
+    if not next(path for path in (args.out, *args.out.parents) if path.exists()).is_dir():
+        raise InputError(f"--out {args.out} is, or is inside, a file. Name a folder.")
+
+    options = {"family": args.family} if args.method == "fui" else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        table = read_by_line(
+            args.file, args.sheet, args.encoding, args.separator, args.decimal, args.header,
+            args.missing,
+        )  # fmt: skip
+        fit = getattr(fdalab, args.method)(args.formula, table, seed=args.seed, **options)
+        files = _render(fit, args.level)
+    doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
+    summary = repr(fit.summary(args.level))
+    files["summary.txt"] = "\n".join([summary, *(f"Warning: {d}" for d in doubts), ""]).encode()
+    _write(files, args.out)
+
+    for doubt in doubts:
+        print(f"warning: {doubt}", file=sys.stderr)
+    report = f"{summary}\n\nWrote {', '.join(files)} to {args.out}"
+    codec = sys.stdout.encoding or "utf-8"  # a legacy console may lack a letter of some name
+    print(report.encode(codec, "replace").decode(codec))
+    return 0
+
+
+def _render(fit: "Fit", level: float) -> dict[str, bytes]:
+    import matplotlib.pyplot as plt
+
+    bands = fit.bands(level)
+    bands["term"] = ["'" * term.startswith(_FORMULA_STARTS) + term for term in bands["term"]]
+    plt.switch_backend("Agg")
+    figure, image = fit.plot(level=level), io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    plt.close(figure)
+    return {"bands.csv": bands.to_csv(index=False).encode(), "coefficients.png": image.getvalue()}
+
+
+def _write(files: dict[str, bytes], out: Path) -> None:
+    """Write to a scratch folder on the same disk, and rename once every file is whole."""
+    nearest = next(path for path in (out, *out.parents) if path.exists())
+    if taken := [name for name in files if (out / name).is_dir()]:
+        raise InputError(f"{out / taken[0]} is a folder. Move it, or choose another --out.")
+    try:
+        with TemporaryDirectory(dir=nearest, prefix=".fdalab-") as scratch:
+            for name, content in files.items():
+                (Path(scratch) / name).write_bytes(content)
+            out.mkdir(parents=True, exist_ok=True)
+            for name in files:
+                (Path(scratch) / name).replace(out / name)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {out}: {error.strerror}. Choose another --out."
+        ) from None
