@@ -17,6 +17,8 @@
 # Every effect gets its own fit and its own wild bootstrap. With `share_bandwidths`, the bandwidths
 # are cross-validated at the first effect, $c = 0$, and kept for the others. So the size is that of
 # the whole procedure, and the power is that of the procedure at those bandwidths.
+#
+# The paper's bootstrap is `"split"`. The size of the library's other one, `"whole"`, is added.
 
 # %% tags=["parameters"]
 subjects = 100
@@ -46,8 +48,10 @@ def one_replicate(rng, subjects, locations, reading, effects, draws, share_bandw
             null.formula, data | {"y": y}, grid=null.grid, bandwidths=bandwidths, draws=20, seed=0
         )
         bandwidths = fit.bandwidths if share_bandwidths else None
-        p = fit.test("x2", draws=draws, seed=test_seed).pvalue
-        rows.append({"effect": effect, "rejection_05": p <= 0.05, "rejection_01": p <= 0.01})
+        for bootstrap in ["split", "whole"] if effect == 0 else ["split"]:
+            p = fit.test("x2", bootstrap=bootstrap, draws=draws, seed=test_seed).pvalue
+            rejections = {"rejection_05": p <= 0.05, "rejection_01": p <= 0.01}
+            rows.append({"effect": effect, "bootstrap": bootstrap} | rejections)
     return rows
 
 

@@ -274,3 +274,15 @@ def test_the_wild_bootstrap_equals_real_refits(fit, literal):
         beta = coefficients(y, h["refined"], literal.weight)
         statistics.append(literal.statistic(beta, contrast, zero))
     close(hypothesis.null_draws(h["curves"], 5, np.random.default_rng(8)), statistics)
+
+
+def test_the_bootstrap_of_whole_residuals_equals_real_refits(fit, literal):
+    """H0: the coefficient of a is 0.2."""
+    h, contrast, value = fit.bandwidths["refined"], np.array([[0, 1.0, 0]]), np.full((1, M), 0.2)
+    mean = 0.2 * X[:, [1]] + Z @ coefficients(Y - 0.2 * X[:, [1]], h, literal.weight, x=Z)
+    observed, statistics = literal.statistic(literal.refined, contrast, value), []
+    for tau in np.random.default_rng(8).standard_normal((19, len(VISITS))):
+        beta = coefficients(mean + tau[SUBJECT, None] * (Y - mean), h, literal.weight)
+        statistics.append(literal.statistic(beta, contrast, value))
+    found = fit.test("a", value=0.2, bootstrap="whole", draws=19, seed=8)
+    assert 0.05 < found.pvalue == (1 + np.sum(np.array(statistics) >= observed)) / 20 < 1

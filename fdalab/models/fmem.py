@@ -53,6 +53,7 @@ def fmem(
 
     with tqdm(total=4, desc="fmem", unit="step", delay=2, leave=False) as progress:
         initial = steps.initial_estimate(curves, choice)
+        _check_residuals(design, initial)
         progress.update()
         covariances = steps.covariances(initial, pairs, bins, choice)
         progress.update()
@@ -112,6 +113,14 @@ def _arrange(design: Design) -> tuple[Curves, Layout]:
     assert design.response.grid is not None
     curves = Curves(design.response.grid[used], y, observed, x, z, design.subject[order])
     return curves, Layout(order, status, x_units, z_units)
+
+
+def _check_residuals(design: Design, initial: steps.Estimate) -> None:
+    if np.any(initial.residuals.std(axis=0) <= 1e-10 * initial.curves.y.std(axis=0)):
+        raise InputError(
+            f"The covariates give {design.response.name!r} exactly, so it has no covariance to "
+            "estimate. Check that no term is computed from the response."
+        )
 
 
 def _orthonormalise(columns: Array) -> Array:

@@ -94,10 +94,10 @@ class FmemFit(CurveFit):
             functions,
             [layout.widen(layout.z_units @ effects)] if design.random else [],
             facts={"bandwidths": chosen},
-            notes=self._remarks(),
+            notes=self._remarks(list(functions)),
         )
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self, terms: list[str]) -> list[str]:
         status, curves, notes = self._layout.status, self._refined.curves, []
         for flag, words in (("constant", "are constant"), ("missing", "have too few values")):
             if count := np.sum(status == flag):
@@ -111,6 +111,15 @@ class FmemFit(CurveFit):
             notes.append(f"The covariance surfaces were estimated on {bins} bins.")
         if (subjects := len(curves.starts)) < _FEW_SUBJECTS:
             notes.append(f"With only {subjects} subjects, the bands are likely to be too narrow.")
+        # One subject's residuals say nothing of the error of an effect that they alone determine.
+        cross = np.add.reduceat(curves.x[:, :, None] * curves.x[:, None], curves.starts)
+        leverages, directions = np.linalg.eigh(cross / len(curves.x))
+        units = self._layout.x_units
+        alone = units @ directions.mT[leverages > 1 - 1e-8].T
+        for k in np.flatnonzero(
+            np.linalg.norm(alone, axis=1) > 1e-6 * np.linalg.norm(units, axis=1)
+        ):
+            notes.append(f"{terms[k]!r} rests on one subject, so its bands and test are not valid.")
         return notes
 
     def bands(self, level: float = 0.95, *, constant_width: bool = False) -> pd.DataFrame:
@@ -126,14 +135,25 @@ class FmemFit(CurveFit):
         return table[["term", *table.columns[:-1]]]
 
     def test(
-        self, terms: Any, *, value: Any = 0.0, draws: int | None = None, seed: Seed = None
+        self,
+        terms: Any,
+        *,
+        value: Any = 0.0,
+        bootstrap: str = "split",
+        draws: int | None = None,
+        seed: Seed = None,
     ) -> HypothesisTest:
         """Test ``C beta(s) = value(s)`` along the whole grid, by the wild bootstrap.
 
         ``terms`` is a term, a list of terms, a mapping from terms to weights, or the matrix C.
         ``value`` is a number, a curve on the grid, or one such curve for each row of C.
         ``draws`` and ``seed`` default to the fit's.
+
+        The paper's ``bootstrap="split"`` gives a subject's smoothed residuals one multiplier and
+        each remaining value its own. ``"whole"`` gives the unsmoothed residuals one, and so keeps
+        the correlation that smoothing leaves in the remainder.
         """
+        check_choice("bootstrap", bootstrap, ("split", "whole"))
         contrast, words = self._contrast(terms)
         draws = self._draws if draws is None else draws
         check_count("draws", draws)
@@ -155,8 +175,9 @@ class FmemFit(CurveFit):
         hypothesis = Hypothesis(self._refined, rows.T, np.linalg.solve(triangle.T, value))
         statistic = float(hypothesis.statistic(self._refined.coef[:, None])[0])
         rng = np.random.default_rng(self._test_seed if seed is None else seed)
-        null = hypothesis.null_draws(self._bandwidths.chosen["curves"], draws, rng)
-        method = f"wild bootstrap, {draws} draws"
+        split_at = self._bandwidths.chosen["curves"] if bootstrap == "split" else None
+        null = hypothesis.null_draws(split_at, draws, rng)
+        method = f"wild bootstrap of {bootstrap} residuals, {draws} draws"
         return HypothesisTest(words, statistic, p_value(statistic, null), method)
 
     @property

@@ -50,24 +50,29 @@ class Hypothesis:
         rest = local_linear(curves.grid, refined.bandwidth, information, scores[:, None])[:, 0]
         return solution + free.T @ rest
 
-    def null_scores(self, curve_bandwidth: float) -> tuple[Array, Array, Array]:
+    def null_scores(self, curve_bandwidth: float | None) -> tuple[Array, Array, Array]:
         """Step 1 of the wild bootstrap: the scores of the three parts of the null fit.
 
         They are the mean's (term, location), each subject's smooth deviations' (subject, term,
         location), and a square root (location, term, term) of the covariance of the noise's.
+        With no ``curve_bandwidth``, nothing is split off as noise.
         """
         refined, curves = self.refined, self.refined.curves
         mean = curves.x @ self.null_coef()
         residuals = bridge_gaps(curves.y - mean, curves.observed, curves.grid)
-        deviations, _ = smooth(residuals, curves.grid, curve_bandwidth)
+        deviations = residuals
+        if curve_bandwidth is not None:
+            deviations, _ = smooth(residuals, curves.grid, curve_bandwidth)
         # Each noise value has a normal multiplier of its own. At one location their weighted sum
         # is exactly normal, so it takes one draw a term in place of one a curve.
         noise = (refined.weighted_x * (residuals - deviations)).T  # (location, row, term)
-        root = np.linalg.qr(noise, mode="r")
+        root = np.asarray(np.linalg.qr(noise, mode="r"))
         root *= np.where(root.diagonal(axis1=1, axis2=2) < 0, -1.0, 1.0)[..., None]
         return refined.scores(mean).sum(axis=1), refined.scores(deviations).swapaxes(0, 1), root
 
-    def null_draws(self, curve_bandwidth: float, draws: int, rng: np.random.Generator) -> Array:
+    def null_draws(
+        self, curve_bandwidth: float | None, draws: int, rng: np.random.Generator
+    ) -> Array:
         """Steps 2 and 3 of the wild bootstrap: S_n on each of ``draws`` resampled data sets."""
         mean, subjects, root = self.null_scores(curve_bandwidth)
         statistics = np.empty(draws)
