@@ -125,12 +125,12 @@ class LinearModels(Models):
             effects_variance=((half**2).sum(axis=0) * variance[:, None]).transpose(1, 2, 0),
         )
 
-    def influence(self, fit: MixedFit) -> Array:
+    def influence(self, fit: MixedFit) -> tuple[Array, Array]:
         models, solved = self._at(fit)
         xvd = self.dd[:-1, :, models] - product(transpose(solved.half_d)[:-1], solved.half_d)
-        step = leave_one_out(xvd[:, :-1], apply(xvd, solved.residual.T[:, :, None]))
-        units = self.units[models] * self.spread[models, None, None]
-        return self._spread(models, step.transpose(1, 2, 0) @ units.mT)
+        score = apply(xvd, (solved.residual * self.spread[models, None]).T[:, :, None])
+        step, parts = leave_one_out(xvd[:, :-1], score, self.units[models])
+        return self._spread(models, step), parts
 
     def loadings(self, fit: MixedFit) -> Array:
         """(X'V^-1 X)^-1 X_i'V_i^-1 Z_i: how each standardised random effect enters the estimate.

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import blocks, cholesky, diagonal, solve_factored
+from fdalab.core.linalg import axes_last, blocks, cholesky, diagonal, solve_factored
 from fdalab.core.optimise import Minimum
 from fdalab.core.structure import Structure
 
@@ -69,10 +69,12 @@ class Models(ABC):
         """Fit every model. A subject with weight k (subject,) counts as k subjects."""
 
     @abstractmethod
-    def influence(self, fit: MixedFit) -> Array:
-        """How far each subject moves the coefficients, as (batch, subject, p).
+    def influence(self, fit: MixedFit) -> tuple[Array, Array]:
+        """How far each subject moves the coefficients, and how far the model expects them to.
 
-        This is the estimate less the one without that subject, by one Newton step.
+        The first, (batch, subject, p), is the estimate less the one without that subject, by one
+        Newton step. The second, (subject, p, p), is each subject's part of the model's covariance
+        of the estimate, summed over the batch.
         """
 
     @abstractmethod
@@ -111,16 +113,20 @@ class Models(ABC):
         return MixedFit(status, self.seen.sum(axis=1), theta=theta, **kept)
 
 
-def leave_one_out(information: Array, score: Array) -> Array:
+def leave_one_out(information: Array, score: Array, units: Array) -> tuple[Array, Array]:
     """Solve (all information less a subject's) @ step = the subject's score, for each subject.
 
-    Takes (p, p, ..., subject) and (p, ..., subject). A direction that one subject alone
-    determines has no score and no information left, and gets a step of zero.
+    Takes (p, p, model, subject), (p, model, subject) and the change to the user's units. Returns
+    what ``Models.influence`` does. A direction that one subject alone determines has no score and
+    no information left, and gets a step of zero.
     """
     total = information.sum(axis=-1, keepdims=True)
     rest = total - information
     diagonal(rest)[...] += 1e-9 * diagonal(total)
-    return solve_factored(cholesky(rest), score)
+    step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
+    bread = units @ np.linalg.inv(axes_last(total[..., 0]))
+    parts = np.tensordot(bread, bread @ information.transpose(0, 2, 1, 3), ([0, 2], [1, 0]))
+    return step, parts.transpose(2, 0, 1)
 
 
 def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:

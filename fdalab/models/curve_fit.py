@@ -46,6 +46,22 @@ def linear_predictor(design: Design, coef: Array, effects: Sequence[Array] = ())
     return total
 
 
+def effects_table(design: Design, effects: Sequence[Array]) -> pd.DataFrame:
+    """The groups' functions: one row a (group, level, term), one column a position."""
+    index = [
+        (term.group, label, column.name)
+        for term in design.random
+        for label in term.labels
+        for column in term.columns
+    ]
+    grid = pd.Index(design.response.grid, name="s")
+    return pd.DataFrame(
+        np.concatenate([np.empty((0, len(grid))), *(a.reshape(-1, len(grid)) for a in effects)]),
+        index=pd.MultiIndex.from_tuples(index, names=["group", "level", "term"]),
+        columns=grid,
+    )
+
+
 class CurveFit(Fit):
     """``effects`` is as in ``linear_predictor``; the other options are those of ``Fit``."""
 
@@ -91,18 +107,4 @@ class CurveFit(Fit):
     @property
     def random_effects(self) -> pd.DataFrame:
         """Predicted random functions: one row a (group, level, term), one column a position."""
-        return self._by_group(self._effects)
-
-    def _by_group(self, arrays: Sequence[Array]) -> pd.DataFrame:
-        index = [
-            (term.group, label, column.name)
-            for term in self._design.random
-            for label in term.labels
-            for column in term.columns
-        ]
-        width = len(self._grid)
-        return pd.DataFrame(
-            np.concatenate([np.empty((0, width)), *(a.reshape(-1, width) for a in arrays)]),
-            index=pd.MultiIndex.from_tuples(index, names=["group", "level", "term"]),
-            columns=self._grid,
-        )
+        return effects_table(self._design, self._effects)

@@ -29,6 +29,7 @@ def simulate(
     snr_random: float = 0.5,
     snr_noise: float = 1.0,
     visit_deviation: float = 0.0,
+    slope: float = 1.0,
     seed: Seed = None,
 ) -> Sample:
     """One data set: eta = b0(s) + x b1(s) + u_i(s), with Gaussian noise or as binary curves.
@@ -36,8 +37,9 @@ def simulate(
     ``visits`` is the Poisson mean of a subject's number of visits, which is at least one.
     ``snr_random`` is sd(fixed part) / sd(u), and ``snr_noise`` is sd(eta) / sd(noise).
 
-    ``visit_deviation`` is not in the paper. It adds a smooth curve for each visit, drawn like
-    u_i and that many times as large. The noise keeps the size that it has without them.
+    Two options are not in the paper, and leave the sizes of u and the noise as they are.
+    ``visit_deviation`` adds a smooth curve for each visit, drawn like u and that many times as
+    large. ``slope`` multiplies b1, so that zero gives a true null hypothesis.
     """
     if family not in ("gaussian", "binomial"):
         raise InputError(f"family must be 'gaussian' or 'binomial', not {family!r}.")
@@ -57,6 +59,8 @@ def simulate(
 
     eta = fixed + deviations(subject)
     noise_sd = eta.std() / snr_noise
+    eta += (slope - 1) * x[:, None] * coef[1]
+    coef[1] *= slope
     if visit_deviation:
         eta += visit_deviation * deviations(np.arange(len(subject)))
     y = rng.normal(eta, noise_sd) if family == "gaussian" else rng.binomial(1, expit(eta))
