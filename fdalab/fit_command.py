@@ -48,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
     if not next(path for path in (args.out, *args.out.parents) if path.exists()).is_dir():
         raise InputError(f"--out {args.out} is, or is inside, a file. Name a folder.")
 
+    # Under an ASCII locale, the letters of an accented name arrive as escaped bytes.
+    formula = args.formula.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
     options = {"family": args.family} if args.method == "fui" else {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -55,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
             args.file, args.sheet, args.encoding, args.separator, args.decimal, args.header,
             args.missing,
         )  # fmt: skip
-        fit = getattr(fdalab, args.method)(args.formula, table, seed=args.seed, **options)
+        fit = getattr(fdalab, args.method)(formula, table, seed=args.seed, **options)
         files = _render(fit, args.level)
     doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
     summary = repr(fit.summary(args.level))

@@ -138,7 +138,7 @@ def _typed(cells: Sequence[Cell], scan: _Scan) -> tuple[Any, tuple[Cell, str] | 
         if mostly_numbers and cell in present and not _spells(str(cell), present[cell]):
             spelt[cell] = repr(present[cell])
     column = pd.Series([spelt[cell] for cell in cells]).array
-    if scan.words and mostly_numbers:
+    if scan.words and mostly_numbers and not _are_labels(present, len(cells)):
         return column, (scan.words[0], "among numbers, so it cannot be used as a number")
     folded: dict[str, str] = {}
     for word in scan.words:

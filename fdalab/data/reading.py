@@ -128,6 +128,14 @@ def _drop_notes(body: dict[int, list[Cell]], names: list[str], file: str) -> Non
             "which was left out.",
             stacklevel=4,
         )
+    if len(body) > 1:
+        (line, first), (_, second) = list(body.items())[:2]
+        words = [a for a, b in zip(first, second, strict=False) if a and cells.is_number(b)]
+        if len(words) > 1 and not any(map(cells.is_number, first)) and set(words) != {"NA"}:
+            raise InputError(
+                f"Line {line} of {file} has {show(words[0])} and no numbers, like a row of units "
+                "or a second header. Delete it, or choose the header with header=."
+            )
     for line, row in body.items():
         if row == names:
             raise InputError(f"Line {line} of {file} repeats the header. Delete it.")

@@ -81,10 +81,13 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = len((content[: error.start] + b".").splitlines())
         text = content.decode("cp1252", errors="replace")
-        if known or "\ufffd" in text:
+        # Valid multi-byte letters elsewhere mean UTF-8 with a damaged byte, not a code page.
+        as_utf8 = content.decode("utf-8", errors="replace")
+        damaged = len(re.findall(r"[^\0-\x7f]", as_utf8)) >= 2 * as_utf8.count("\ufffd")
+        if known or damaged or "\ufffd" in text:
             raise InputError(
-                f"{name} is not {known or 'UTF-8 or Windows-1252'} text at line {line}. "
-                f"Name its encoding, as in encoding='cp1250'. Or: {_SAVE_AS}"
+                f"Line {line} of {name} is not {known or 'UTF-8'} text. Correct it, name the "
+                "file's encoding, as in encoding='cp1250', or save the table as UTF-8 CSV."
             ) from None
         if "\0" not in text:
             word = re.findall(r"\w*[^\0-\x7f]\w*", text[max(error.start - 30, 0) :][:80])[0]
@@ -95,7 +98,8 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
             )
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{name} is not a text file or an .xlsx workbook. {_SAVE_AS}")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name} is not plain text: line {line} has a null byte. {_SAVE_AS}")
     return text
 
 

@@ -1,8 +1,7 @@
 """Terms to columns. formulaic codes the numbers and factors; curves are multiplied in after."""
 
-import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -76,42 +75,50 @@ def columns(
 ) -> tuple[tuple[Column, ...], ModelSpec | None]:
     """The model columns of ``terms``, and the ``spec`` that codes new rows in the same way."""
     count = len(values.rows)
-    if all(str(term) == "1" for term in terms):
-        return tuple(Column(INTERCEPT, np.ones(count), None, INTERCEPT) for _ in terms), None
-
+    factors = [[factor.expr for factor in term.factors] for term in terms]
+    expressions = dict.fromkeys(e for term in factors for e in term if e != "1")
+    curves = {e: evaluate(e, values).values for e in expressions if values.grid(e) is not None}
     # A column of ones stands in for each curve, so that interactions with it are coded as usual.
-    expressions = dict.fromkeys(factor.expr for term in terms for factor in term.factors)
-    curves = {e: evaluate(e, values) for e in expressions if values.grid(e) is not None}
-    used = ALIAS.findall(" ".join(e for e in expressions if e not in curves))
-    frame = {alias: values.of[alias] for alias in used} | {e: np.ones(count) for e in curves}
-    with _explained(values.spell(" + ".join(e for e in expressions if e != "1"))):
-        if spec is None:
-            _check_width(terms, values)
-            stand_ins = [
-                Term(
-                    Factor(f.expr, eval_method="lookup") if f.expr in curves else f
-                    for f in term.factors
-                )
-                for term in terms
-            ]
-            spec = ModelSpec(SimpleFormula(stand_ins), na_action="ignore", output="numpy")
-        matrix = spec.get_model_matrix(pd.DataFrame(frame), context=FUNCTIONS)
-    spec = matrix.model_spec
-    assert spec is not None and spec.structure is not None
+    ones = dict.fromkeys(["1", *curves], np.ones(count))
+    plain = values.of | ones
+    if all(isinstance(plain.get(e), np.ndarray) for e in expressions):
+        # Products of numeric columns need no coding, which spares a simulation most of this step.
+        coded = [(term, ":".join(term), np.prod([plain[e] for e in term], 0)) for term in factors]
+    else:
+        used = ALIAS.findall(" ".join(e for e in expressions if e not in curves))
+        frame = pd.DataFrame({name: plain[name] for name in [*used, *curves]})
+        with _explained(values.spell(" + ".join(expressions))):
+            if spec is None:
+                _check_width(terms, values)
+                spec = _specification(terms, curves)
+            matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
+        spec, numbers = matrix.model_spec, iter(np.array(matrix, dtype=float).T.copy())
+        assert spec is not None and spec.structure is not None
+        coded = [
+            ([factor.expr for factor in term.factors], name.replace("[T.", "["), next(numbers))
+            for term, _, names in spec.structure
+            for name in names
+        ]
 
     made = []
-    coded = iter(np.array(matrix, dtype=float).T.copy())
-    for term, _, names in spec.structure:
-        factors = [factor.expr for factor in term.factors]
-        label = INTERCEPT if factors == ["1"] else values.spell(":".join(factors))
-        grid = values.grid(":".join(factors))
-        for name in names:
-            name, column = values.spell(re.sub(r"\[T\.", "[", name)), next(coded)
-            _refuse_undefined(name, ~np.isfinite(column), values.rows)
-            for curve in (curves[factor] for factor in factors if factor in curves):
-                column = column.reshape(count, -1) * curve.values if factors[1:] else curve.values
-            made.append(Column(name, column, grid, label))
+    for term, name, column in coded:
+        label = ":".join(term)
+        names = [INTERCEPT] * 2 if label == "1" else [values.spell(name), values.spell(label)]
+        _refuse_undefined(names[0], ~np.isfinite(column), values.rows)
+        grid = values.grid(label)
+        for curve in (curves[e] for e in term if e in curves):
+            column = column.reshape(count, -1) * curve if len(term) > 1 else curve
+        made.append(Column(names[0], column, grid, names[1]))
     return tuple(made), spec
+
+
+def _specification(terms: SimpleFormula, curves: Container[str]) -> ModelSpec:
+    """``terms``, with each expression in a curve looked up by name and not computed."""
+    stand_ins = [
+        Term(Factor(f.expr, eval_method="lookup") if f.expr in curves else f for f in term.factors)
+        for term in terms
+    ]
+    return ModelSpec(SimpleFormula(stand_ins), na_action="ignore", output="numpy")
 
 
 def _check_width(terms: SimpleFormula, values: Values) -> None:
