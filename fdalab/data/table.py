@@ -86,7 +86,7 @@ class Table:
         raw = self._raw(source)
         kinds = set(raw.dtypes) if isinstance(raw, pd.DataFrame) else {raw.dtype}
         if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
-            values = np.array(raw, dtype=float, order="C")
+            values = np.asarray(raw).astype(float, order="C")
         elif raw.ndim == 1:
             values = self._parse(pd.Series(raw), source.name)
         else:

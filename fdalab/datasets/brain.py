@@ -70,7 +70,7 @@ def photometry() -> pd.DataFrame:
     ``photometry_*`` (125 points at 25 Hz, with the cue at 2 seconds).
     """
     with opened("photometry/binary.csv") as path:
-        raw = pd.read_csv(path, float_precision="round_trip")
+        raw = pd.read_csv(path)
         signal = raw[[f"photometry.{point}" for point in range(1, 126)]].to_numpy()
         covariates = {name: raw[name] for name in ("id", "session", "trial", "cs")}
         return table(covariates, curve("photometry", signal))

@@ -1,0 +1,204 @@
+"""The loaders on the real files and on made ones, and downloads from a local server."""
+
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from numpy.testing import assert_array_equal
+
+from fdalab import datasets
+from fdalab.data.build import build_curves
+from fdalab.datasets import DataUnavailable, accelerometry, files
+
+CONTENT = b"some data\n" * 1000
+SHA256 = "sha256:" + hashlib.sha256(CONTENT).hexdigest()
+LOADERS = ["canadian_weather", "dti", "fmri_pain", "ndar", "nhanes", "photometry"]
+MINUTES = [f"MIN{minute}" for minute in range(1, 1441)]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty FDALAB_DATA, beside an empty cache."""
+    (tmp_path / "own").mkdir()
+    monkeypatch.setenv("FDALAB_DATA", str(tmp_path / "own"))
+    monkeypatch.setattr(files, "cache_folder", lambda: tmp_path / "cache")
+    return tmp_path / "own"
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests += 1
+        self.send_response(404 if self.path == "/absent" else 200)
+        self.send_header("Content-Length", str(len(self.server.content)))
+        self.end_headers()
+        self.wfile.write(self.server.content[: 100 if self.path == "/cut" else None])
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def serve(folder, monkeypatch):
+    """Makes a local server the only source there is, and only then allows downloads."""
+    server = HTTPServer(("127.0.0.1", 0), Handler)
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+
+    def serve(path="/file", checksum=SHA256, content=CONTENT):
+        server.requests, server.content = 0, content
+        source = {"url": f"http://127.0.0.1:{server.server_port}{path}", "checksum": checksum}
+        monkeypatch.setattr(files, "sources", lambda: {"set/file": source})
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setenv("FDALAB_OFFLINE", "0")
+        return server
+
+    yield serve
+    server.shutdown()
+    server.server_close()
+
+
+def test_a_download_is_cached_and_a_damaged_copy_replaced(serve):
+    server = serve()
+    assert files.fetch("set/file").read_bytes() == CONTENT
+    files.fetch("set/file").write_bytes(b"damaged")
+    assert server.requests == 1
+    assert files.fetch("set/file").read_bytes() == CONTENT
+    assert server.requests == 2
+
+
+def test_a_git_blob_checksum(serve):
+    # What `echo hello | git hash-object --stdin` prints.
+    serve(checksum="git-blob-sha1:ce013625030ba8dba906f756967f9e9ca394464a", content=b"hello\n")
+    assert files.fetch("set/file").read_bytes() == b"hello\n"
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"content": b"other data"}, "wrong checksum"),
+        ({"checksum": "git-blob-sha1:" + "0" * 40}, "wrong checksum"),
+        ({"path": "/cut"}, "failed|wrong checksum"),
+        ({"path": "/absent"}, "HTTP 404"),
+    ],
+)
+def test_a_failed_download_leaves_no_file(serve, options, reason):
+    server = serve(**options)
+    with pytest.raises(DataUnavailable, match=reason):
+        files.fetch("set/file")
+    assert server.requests == 1
+    assert list((files.cache_folder() / "set").iterdir()) == []
+
+
+def test_nothing_is_requested_when_offline_or_when_the_user_has_the_file(
+    serve, folder, monkeypatch
+):
+    server = serve()
+    with monkeypatch.context() as offline, pytest.raises(DataUnavailable, match="FDALAB_OFFLINE"):
+        offline.setenv("FDALAB_OFFLINE", "1")
+        files.fetch("set/file")
+    (folder / "set").mkdir()
+    (folder / "set/file").write_bytes(b"my own")
+    assert files.fetch("set/file").read_bytes() == b"my own"
+    assert server.requests == 0
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_a_loader_without_files_gives_the_reason(folder, name):
+    with pytest.raises(DataUnavailable, match=f"^{name}/.*FDALAB_OFFLINE.*FDALAB_DATA"):
+        getattr(datasets, name)()
+
+
+def test_a_file_that_will_not_parse_is_unavailable(folder):
+    (folder / "photometry").mkdir()
+    (folder / "photometry/binary.csv").write_text("a,b\n1,2\n")
+    with pytest.raises(DataUnavailable, match=r"photometry/binary\.csv cannot be read"):
+        datasets.photometry()
+
+
+def test_nhanes_from_made_count_files(folder):
+    """Only person 1 of each wave qualifies, with days 1, 3 and 5; each other fails one rule."""
+    (folder / "nhanes").mkdir()
+    counts = np.random.default_rng(0).choice([0, 99, 100, 500, np.nan], (25, 1440))
+    worn = np.tile(np.arange(1440) < 600, (25, 1)).astype(float)
+    worn[[1, 5, 6, 7], 0] = 0, 0, 0, np.nan  # 599 minutes: once for person 1, thrice for person 2
+    for wave, first in (("C", 0), ("D", 10)):
+        people = {"SEQN": np.arange(1, 6) + first, "RIDAGEEX": [217.0, 300, 216, 360, 300]}
+        people["BMI"] = [20, 20, 20, 20, np.nan]
+        people["Gender"] = pd.Categorical(["Female" if first else "Male"] * 5, ["Male", "Female"])
+        days = pd.DataFrame({"SEQN": np.repeat(people["SEQN"], 5), "PAXCAL": 1, "PAXSTAT": 1})
+        days["WEEKDAY"] = np.tile([7, 1, 2, 3, 1], 5)
+        days.loc[3, "PAXCAL" if first else "PAXSTAT"] = 2
+        tables = {
+            "Covariate": pd.DataFrame(people),
+            "Flags": days.join(pd.DataFrame(worn, columns=MINUTES)),
+            "PAXINTEN": days.join(pd.DataFrame(counts, columns=MINUTES)),
+        }
+        for kind, table in tables.items():
+            rdata.write_rda(folder / f"nhanes/{kind}_{wave}.rda", {f"{kind}_{wave}": table})
+
+    table = datasets.nhanes()
+    assert table.attrs == {"sample": "full", "note": "NHANES 2003-06: 2 people, 6 days"}
+    assert table["id"].tolist() == [1] * 3 + [11] * 3
+    assert table["day"].tolist() == [1, 3, 5] * 2
+    assert table["weekday"].tolist() == ["Saturday", "Monday", "Sunday"] * 2
+    assert table["sex"].tolist() == ["male"] * 3 + ["female"] * 3
+    active = np.isin(counts, [100, 500]) & (np.arange(1440) < 600)
+    assert_array_equal(table.filter(like="active_"), active[[0, 2, 4] * 2])
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize(
+    ("name", "covariates", "rows", "subjects", "curves"),
+    [
+        ("dti", "id visit years case sex pasat", 382, 142, {"cca": (93, 93), "rcst": (55, 55)}),
+        ("ndar", "id sex age", 416, 253, {"fa": (45, 48.9706)}),
+        ("fmri_pain", "id hot rating", 943, 20, {"bold": (23, 44)}),
+        ("photometry", "id session trial cs", 690, 7, {"photometry": (125, 125)}),
+        ("canadian_weather", "station year precipitation", 1178, 38, {"temperature": (365, 365)}),
+    ],
+)
+def test_the_real_tables(name, covariates, rows, subjects, curves):
+    table = getattr(datasets, name)()
+    assert [column for column in table if "_" not in column] == covariates.split()
+    assert (len(table), table.iloc[:, 0].nunique()) == (rows, subjects)
+    for curve, (points, end) in curves.items():
+        grid = build_curves(curve, table)[0].grid
+        assert (len(grid), grid[-1]) == (points, end)
+    if "sex" in table:
+        assert table["sex"].cat.categories.tolist() == ["male", "female"]
+    if name == "dti":
+        assert table.filter(like="cca_").notna().all(axis=1).sum() == 376
+        assert table.loc[table["case"] == 0, "pasat"].isna().all()
+    if name == "ndar":
+        assert table.loc[table["sex"] == "male", "id"].nunique() == 126
+        assert (table["id"].value_counts() > 1).sum() == 116
+    if name == "canadian_weather":
+        daily = table.filter(like="temperature_")
+        assert 190 < daily.mean().argmax() < 215 and -60 < daily.min(axis=None) < -40
+        assert table["precipitation"].min() > 100
+
+
+@pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:Using NHANES")
+def test_the_nhanes_selection_is_the_papers():
+    first, second = (accelerometry.select_days(wave)[0] for wave in "CD")
+    both = pd.concat([first, second])
+    assert (both["SEQN"].nunique(), len(both)) == (1680, 8765)
+    table = datasets.nhanes()
+    expected = both if table.attrs["sample"] == "full" else second
+    assert_array_equal(table[["id", "day"]], expected[["SEQN", "DAY"]])
+    assert table["weekday"].cat.categories[0] == "Sunday"
+
+
+def test_the_half_sample_says_what_it_is(folder):
+    (folder / "nhanes").mkdir()
+    days = pd.DataFrame({"SEQN": 5, "DAY": [1, 2], "WEEKDAY": 1, "Gender": "Male", "age": 20.0})
+    days = days.join(pd.DataFrame([[99] * 1440, [100] * 1440], columns=MINUTES))
+    days.to_csv(folder / "nhanes/age18_30_wave_2005_2006.csv.gz", index=False)
+    with pytest.warns(UserWarning, match="half of the paper's sample.*PAXINTEN_C"):
+        table = datasets.nhanes()
+    assert table.attrs["sample"] == "half" and "2005-06 only" in table.attrs["note"]
+    assert table.filter(like="active_").sum(axis=1).tolist() == [0, 1440]
