@@ -60,7 +60,7 @@ def _environment(scratch: Path) -> dict[str, str]:
 
 def _manager(scratch: Path, folder: Path, variables: dict[str, str], made: list) -> type:
     """A kind of kernel manager that looks up no registered kernel."""
-    launcher = [sys.executable, "-P", str(Path(__file__).with_name("launch.py"))]
+    launcher = [sys.executable, str(Path(__file__).with_name("launch.py"))]
     spec = KernelSpec(argv=[*launcher, str(os.getpid()), "{connection_file}"], language="python")
 
     class Manager(AsyncKernelManager):

@@ -22,6 +22,8 @@ def main(parent: str, connection: str, *options: str) -> None:
         os.environ.pop("JPY_PARENT_PID", None)
         scratch = Path(connection).parent
         threading.Thread(target=_die_with, args=(int(parent), scratch), daemon=True).start()
+    if not sys.flags.safe_path:
+        del sys.path[0]  # This script's folder. IPython adds the notebook's.
     home = str(Path(__file__).resolve().parents[2])
     if home not in sys.path:  # The parent's fdalab, even if it is not the installed one.
         sys.path.insert(0, home)

@@ -16,7 +16,7 @@ from fdalab.studies import bundle, provenance
 from fdalab.studies.files import locked, read_record, write
 from fdalab.studies.kernel import Execution, execute, scratch_folder
 from fdalab.studies.notebook import parameters, read_notebook, refuse_unknown
-from fdalab.studies.plan import read_plan
+from fdalab.studies.plan import read_plan, whole_number
 from fdalab.studies.record import PaperRecord, all_rows, read_outputs
 from fdalab.studies.report import write_report
 from fdalab.studies.runner import run_plans
@@ -65,6 +65,8 @@ def reproduce(
     )
     owners = {file: paper for paper in names for file in bundle.sweep_files(paper)}
     plans = {out / "sweeps" / file.stem: read_plan(file, preset, replicates) for file in owners}
+    if jobs is not None:
+        whole_number(jobs, "jobs")
     with locked(out):
         sweeps = run_plans(plans, jobs, scheduler, progress=progress)
         executions = _execute_all(settings, min(jobs or len(names), provenance.cores()), progress)

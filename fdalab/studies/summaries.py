@@ -152,7 +152,6 @@ def read_summary(path: str | Path) -> pd.DataFrame:
         dtype=dict.fromkeys(text, str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
     )
     for name in text:
         table[name] = table[name].str.replace(r"^'('*[=+\-@\t\r])", r"\1", regex=True)
