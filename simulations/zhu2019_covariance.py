@@ -60,4 +60,7 @@ def one_replicate(rng, subjects, locations, effect, reading):
     return row
 
 
-run_replicates(one_replicate).filter(regex="error|ise")
+results = run_replicates(one_replicate)
+
+# %%
+results.filter(regex="error|ise")
