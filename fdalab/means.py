@@ -36,6 +36,8 @@ class GrowthCurve:
         """At each location of ``response`` (row, location), the best of the trial curves.
 
         The parameters that enter linearly are solved for, so only the others need trying.
+        Locations share the trial that suits the grid best unless their own is far better, for
+        neighbours that start alike tend to end in the same maximum.
         """
         trials = self.trials(time)
         shapes = dict(
@@ -53,7 +55,10 @@ class GrowthCurve:
         gram = np.moveaxis((basis[:, None] * basis[:, :, None]) @ np.isfinite(response), 3, 1)
         moments = (basis @ np.nan_to_num(response)).mT  # (trial, location, linear parameter)
         coef = np.linalg.solve(gram + 1e-10 * np.eye(len(linear)), moments[..., None])[..., 0]
-        best = (coef * moments).sum(axis=2).argmax(axis=0)
+        rss = np.nansum(response**2, axis=0) - (coef * moments).sum(axis=2)
+        misfit = np.nan_to_num(rss / rss.min(axis=0), nan=1.0).clip(1.0, 100.0)
+        common = np.log(misfit).sum(axis=1).argmin()
+        best = np.where(misfit[common] < 1.5, common, rss.argmin(axis=0))
         coef = coef[best, np.arange(len(best))] / size[best, :, 0]
         return dict(zip(linear, coef.T, strict=True)) | {k: v[best, 0] for k, v in shapes.items()}
 

@@ -79,7 +79,7 @@ class Likelihood:
         """
         totals, found = np.zeros((1 + len(self._scale), len(which))), []
         nodes = max(self.nodes, 3) if to_beat is None else self.nodes
-        precision = float(np.clip(self.tolerance / 30, 1e-12, 1e-4))
+        precision = float(np.clip(self.tolerance / 30, 1e-12, 1e-3))
         size = min(40_000, 2_000_000 // nodes**self.q + 1)
         for place, subject, data in self.panel.blocks(which, size):
             own, units = take(law, place), which[place] * self.panel.subjects + subject
@@ -87,7 +87,7 @@ class Likelihood:
                 u, mode = linearised_modes(own, take(self.modes, units))
             else:
                 start = predict_modes(own, take(self.modes, units))
-                u, mode = find_modes(self.mean, data, own, start, 20, precision)
+                u, mode = find_modes(self.mean, data, own, start, 12, precision)
                 found.append((place, units, mode))
             value, by = integrate(self.mean, data, own, u, mode, nodes)
             rows = [value, *by.beta, *by.factor[self._lower], by.variance]

@@ -20,7 +20,7 @@ from fdalab.core.quadrature import linear_information
 
 OTHER_MODE, UNIDENTIFIED = "other mode", "not identified"
 COMPARABLE = 2.0  # of log-likelihood: between such maxima, the neighbours' one is preferred
-FAR = 6.0  # standard errors between an estimate and its neighbours' that prompt a restart
+FAR = 6.0  # standard errors, or usual steps, between neighbours' estimates that make a jump
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,20 @@ def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> Array:
 
 
 def neighbours(good: Array, reach: int) -> Array:
-    """The ``reach`` nearest good locations on each side of every location, nearest first."""
+    """The nearest good locations (location, 2 * reach): left, right, second left, and so on.
+
+    Where one side has none, the other side's stands in.
+    """
     donors, everyone = np.flatnonzero(good), np.arange(len(good))
     left, right = np.searchsorted(donors, everyone) - 1, np.searchsorted(donors, everyone, "right")
-    steps = np.arange(reach)
-    place = np.stack([left[:, None] - steps, right[:, None] + steps], axis=2).reshape(len(good), -1)
-    return donors[np.clip(place, 0, len(donors) - 1)]
+    left, right = np.where(left < 0, right, left), np.where(right == len(donors), left, right)
+    place = np.stack([left, right], axis=1)[:, None] + np.outer(np.arange(reach), [-1, 1])
+    return donors[np.clip(place.reshape(len(good), -1), 0, len(donors) - 1)]
+
+
+def _far(a: Array, b: Array, usual_step: Array) -> Array:
+    """Whether two sets of (estimates, standard errors) (2, parameter, ...) lie far apart."""
+    return (np.abs(a[0] - b[0]) > FAR * np.maximum(np.minimum(a[1], b[1]), usual_step)).any(axis=0)
 
 
 def restart(
@@ -78,52 +86,53 @@ def restart(
 ) -> tuple[Array, Array]:
     """Improve ``law`` and ``value`` in place from neighbours. Returns the status and the tries.
 
-    A restart that comes back to the same answer shows that the curve really is steep there. One
-    that finds the neighbours' mode, but a clearly worse fit, leaves the location flagged.
+    The locations on either side of a jump each start from the other and keep the better maximum,
+    so a stretch in a lesser mode is eaten away from its ends. One that stays apart from both its
+    neighbours is flagged if it also has a maximum like theirs, or is far less precise than they
+    are. Otherwise the curve really has a spike there.
     """
-    tries, rival = np.zeros(len(which), dtype=int), np.zeros(len(which), dtype=bool)
-    se = standard_errors(likelihood, law, which)
-    sigma_se = (2.0 * likelihood.panel.counts[which]) ** -0.5
 
-    def is_far(law: Law, among: Array) -> Array:
-        beta = np.abs(law.beta - usual[:-1, among]) > FAR * usual_se[:, among]
-        return beta.any(axis=0) | (
-            np.log(law.variance / usual[-1, among]) > 2 * FAR * sigma_se[among]
-        )
+    def summarise(law: Law, among: Array) -> Array:
+        estimates = np.vstack([law.beta, np.log(law.variance) / 2])
+        sigma_se = (2.0 * likelihood.panel.counts[among]) ** -0.5
+        return np.stack([estimates, np.vstack([standard_errors(likelihood, law, among), sigma_se])])
 
-    far = rival.copy()
-    while (good := converged & np.isfinite(se).all(axis=0)).any():
-        near = neighbours(good, 2)
-        usual = np.median(np.vstack([law.beta, law.variance])[:, near], axis=2)
-        usual_se = np.median(se[:, near], axis=2)
-        far = good & is_far(law, np.arange(len(which)))
-        again = np.flatnonzero((~good & (tries < limit)) | (far & (tries < min(limit, 2))))
+    now, count = summarise(law, which), len(which)
+    tries, tried = np.zeros(count, dtype=int), np.full((2, count), np.nan)  # the donors' values
+    rival, stray = np.zeros((2, count), dtype=bool)
+    while (good := converged & np.isfinite(now).all(axis=(0, 1))).any():
+        donors = neighbours(good, limit + 1).T
+        left, right = now[..., donors[0]], now[..., donors[1]]
+        step = np.median(np.abs(now[0] - left[0])[:, good], axis=1, keepdims=True)
+        far = np.array([_far(now, left, step), _far(now, right, step)])
+        apart = far.all(axis=0) & ~_far(left, right, step)
+        stray = apart & (rival | (now[1] > FAR * np.maximum(left[1], right[1])).any(axis=0))
+        untried = far & (tried != value[donors[:2]])
+        again = np.flatnonzero((~good | untried.any(axis=0)) & (tries < limit))
         if not again.size:
             break
-        donors = neighbours(good & ~far if (good & ~far).any() else good, limit)
-        start, units = take(law, donors[again, tries[again]]), likelihood.units(which[again])
+        donor = donors[np.where(good, untried.argmax(axis=0), tries)[again], again]
+        tried[:, again] = np.where(donors[:2, again] == donor, value[donor], tried[:, again])
         tries[again] += 1
-        old_modes = take(likelihood.modes, units)
-        likelihood.forget(which[again])
-        likelihood.update_modes(start, which[again], 6, SCANS)
-        new, new_value, settled = climb(likelihood, start, which[again])
-        new_se = standard_errors(likelihood, new, which[again])
-        settled &= np.isfinite(new_se).all(axis=0)
-        rejoined = settled & ~is_far(new, again)
-        better = settled & (~good[again] | (new_value < value[again] + COMPARABLE * rejoined))
+
+        start, at = take(law, donor), which[again]
+        old_modes = take(likelihood.modes, likelihood.units(at))
+        likelihood.forget(at)
+        likelihood.update_modes(start, at, 6, SCANS)
+        new, new_value, settled = climb(likelihood, start, at)
+        found = summarise(new, at)
+        settled &= np.isfinite(found).all(axis=(0, 1))
+        rejoined = settled & apart[again] & ~_far(found, now[..., donor], step)
+        needed = np.where(rejoined, -COMPARABLE, 0.01 + likelihood.tolerance)
+        better = settled & (~good[again] | (value[again] - new_value > needed))
         rival[again] = (rival[again] | rejoined) & ~better
-        kept, undone = (
-            np.flatnonzero(better),
-            np.flatnonzero(~better.repeat(len(units) // len(again))),
-        )
-        put(
-            (*law, value, se, converged),
-            again[kept],
-            [a[..., kept] for a in (*new, new_value, new_se, settled)],
-        )
-        put(likelihood.modes, units[undone], take(old_modes, undone))
-    failure = np.where(np.isnan(se).any(axis=0) & np.isfinite(value), UNIDENTIFIED, NOT_CONVERGED)
-    return np.where(good, np.where(rival & far, OTHER_MODE, OK), failure), tries
+        outcome = [a[..., better] for a in (*new, new_value, found, settled)]
+        put((*law, value, now, converged), again[better], outcome)
+        undone = np.flatnonzero(~better.repeat(likelihood.panel.subjects))
+        put(likelihood.modes, likelihood.units(at)[undone], take(old_modes, undone))
+    singular = np.isnan(now[1]).any(axis=0) & np.isfinite(value)
+    failure = np.where(singular, UNIDENTIFIED, NOT_CONVERGED)
+    return np.where(good, np.where(stray, OTHER_MODE, OK), failure), tries
 
 
 @np.errstate(all="ignore")  # a mean may overflow at a trial point, which is then rejected

@@ -72,7 +72,7 @@ class FnmemFit(CurveFit):
         self._used = grid[raw.usable]
 
         # Step (IV): the process G(s) is the subjects' influences under random multipliers.
-        functions, self._level_bands = {}, {}
+        functions = {}
         for name, k in zip(model.parameters, self._order, strict=True):
             estimate, centre = (
                 self._fill(smoothed.estimate[:, k]),
@@ -80,9 +80,8 @@ class FnmemFit(CurveFit):
             )
             influence = self._fill(smoothed.influence[:, :, k].T)
             errors, se = multipliers @ influence, np.linalg.norm(influence, axis=0)
-            functions[name] = Function(grid, estimate, band_from_draws(centre, errors, se))
-            level = band_from_draws(centre, errors, se, constant_width=True)
-            self._level_bands[name] = Function(grid, estimate, level)
+            band = band_from_draws(centre, errors, se, constant_width=True)  # (3)
+            functions[name] = Function(grid, estimate, band)
 
         words, counts = np.unique(raw.status.astype(str), return_counts=True)
         facts: dict[str, object] = {
@@ -114,19 +113,6 @@ class FnmemFit(CurveFit):
         return (
             values if self._raw.usable.all() else interpolate(values, self._used, self._positions)
         )
-
-    def bands(self, level: float = 0.95, *, constant_width: bool = False) -> pd.DataFrame:
-        """Pointwise and joint bands: one row a parameter and position.
-
-        The joint band is a multiple of the standard error. With ``constant_width`` it is the
-        paper's band (3), equally wide everywhere.
-        """
-        return self._band_table(self._level_bands if constant_width else self._functions, level)
-
-    @staticmethod
-    def _band_table(functions: dict[str, Function], level: float) -> pd.DataFrame:
-        tables = {name: function.table(level) for name, function in functions.items()}
-        return pd.concat(tables, names=["term", None]).reset_index(0).reset_index(drop=True)
 
     def test(self, terms: Any, *, value: Any = 0.0, smooth: bool = True) -> HypothesisTest:
         """Test ``R beta(s) = value(s)`` along the whole grid, by the score bootstrap.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,12 +36,18 @@ MEANS = {1: cubic, 2: sine_cubed, 3: double_exponential}
 class Simulation:
     """One data set, with columns id, x1, x2 and ``y_<position>``, and the truth behind it."""
 
-    data: pd.DataFrame
+    arrays: dict[str, Array]  # id, x1, x2 (row,) and y (row, location): ``data`` without names
     mean: Callable[..., Array]  # of x1, x2, beta1 and beta2
     grid: Array  # (location,)
     coef: pd.DataFrame  # like a fit's: index = grid, columns beta1, beta2
     random_effects: Array  # (subject, parameter, location)
     noise_variance: float
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        names = [f"y_{np.format_float_positional(s, trim='0')}" for s in self.grid]
+        covariates = pd.DataFrame({name: self.arrays[name] for name in ("id", "x1", "x2")})
+        return pd.concat([covariates, pd.DataFrame(self.arrays["y"], columns=names)], axis=1)
 
 
 def simulate(
@@ -80,10 +87,8 @@ def simulate(
     y = MEANS[model](x1[:, None], x2[:, None], phi[:, 0], phi[:, 1])
     y += noise if printed else noise[subject]
 
-    names = [f"y_{np.format_float_positional(position, trim='0')}" for position in s]
-    covariates = pd.DataFrame({"id": subject + 1, "x1": x1, "x2": x2})
     return Simulation(
-        data=pd.concat([covariates, pd.DataFrame(y, columns=names)], axis=1),
+        arrays={"id": subject + 1, "x1": x1, "x2": x2, "y": y},
         mean=MEANS[model],
         grid=s,
         coef=pd.DataFrame(coef.T, index=pd.Index(s, name="s"), columns=["beta1", "beta2"]),
