@@ -1,0 +1,161 @@
+"""``fdalab reproduce``, its report and the maintainers' commands, on a made-up paper."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+
+from fdalab import InputError
+from fdalab.cli import main
+from fdalab.studies import bundle, maintain, reproduce, sweep
+from fdalab.studies.__main__ import main as maintainer
+
+TOY = Path(__file__).with_name("toy_paper")
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """The paper as its maintainer leaves it: run in full, stored and refreshed."""
+    work = tmp_path_factory.mktemp("maintainer")
+    toy = shutil.copytree(TOY, work / "toy")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FDALAB_STUDIES", str(toy))
+        sweep(toy / "simulations" / "toy_mean.toml", out=work / "run", jobs=1)
+        maintainer(["store", str(work / "run")])
+        maintainer(["refresh", "toy"])
+    return toy
+
+
+@pytest.fixture
+def toy(stored, tmp_path, monkeypatch):
+    monkeypatch.setenv("FDALAB_STUDIES", str(tmp_path / "toy"))
+    return shutil.copytree(stored, tmp_path / "toy")
+
+
+def test_the_stored_scorecard_and_notebook(stored):
+    rows = pd.read_csv(stored / "reproduce" / "results" / "toy_scorecard.csv")
+    assert list(rows["verdict"]) == ["agrees", "agrees", "agrees", "differs", "not run", "agrees"]
+    assert rows["quantity"].iloc[-1].startswith("'=")
+    text = (stored / "reproduce" / "toy.ipynb").read_text()
+    nbformat.validate(nbformat.reads(text, 4))
+    assert "toy: 4 agrees, 1 differs, 1 not run" in text
+    assert "papermill" not in text and "iopub" not in text and str(stored) not in text
+
+
+def test_the_report(toy, tmp_path, capsys):
+    out, heights = tmp_path / "out", tmp_path / "heights.txt"
+    heights.write_text("1.703")
+    assert main(["reproduce", "--out", str(out), "--jobs=1", f"--data=heights={heights}"]) == 0
+    assert "index.html" in capsys.readouterr().out
+    header = "paper,item,quantity,reading,published,ours,mc_se,replicates,verdict,note\n"
+    assert (out / "scorecard.csv").read_text().startswith(header)
+    verdicts = pd.read_csv(out / "scorecard.csv")["verdict"]
+    assert list(verdicts) == [*["consistent", "not run"] * 2, "agrees", "consistent"]
+
+    page = (out / "index.html").read_text()
+    order = ["This run (quick", "Stored full-scale", "<h2>Findings", "&lt;wrong&gt;: 1", "<h3"]
+    assert [page.index(text) for text in order] == sorted(page.index(text) for text in order)
+    counts = re.findall(r">(\d+)</td>", page.partition("<h2>")[0])
+    assert counts == [*"1302", *"4011"]
+    assert "<b>mean</b>" not in page
+    manifest = json.loads((toy / "reproduce" / "results" / "toy_mean.json").read_text())
+    assert manifest["hardware"][0] in page and (manifest["commit"] or "unknown")[:10] in page
+    links = set(re.findall(r'(?:href|src)="([^"]+)"', page))
+    assert {"figures/toy-figure-1.png", "full-scale/tables/toy-table-1.csv"} <= links
+    for link in links:
+        assert f'id="{link[1:]}"' in page if link.startswith("#") else (out / link).is_file()
+
+
+def test_failures_are_reported_and_the_rest_is_kept(toy, tmp_path):
+    simulation, paper = toy / "simulations" / "mean.py", toy / "reproduce" / "toy.py"
+    simulation.write_text(simulation.read_text().replace("    mean = ", "    mean = 1 / 0 + "))
+    paper.write_text(paper.read_text() + "\n# %%\nraise KeyError('late')\n")
+    done = reproduce("toy", out=tmp_path / "out", jobs=1)
+    assert "toy stopped: KeyError: 'late'" in done.problems[0]
+    assert "every replicate failed (ZeroDivisionError" in done.problems[1]
+    assert list(done.scorecard["verdict"]) == ["not run"] * 3
+    assert done.report.read_text().count('class="problem"') == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["toys"], "no paper 'toys'. Did you mean 'toy'?"),
+        (["--data", "height=x"], "Did you mean 'heights'?"),
+        (["--data", "heights=absent.csv"], "There is no file absent.csv"),
+        (["--data", "heights"], "NAME=FILE"),
+        (["--replicates", "0"], "at least 1"),
+        (["--jobs", "0"], "at least 1"),
+    ],
+)
+def test_bad_arguments(toy, tmp_path, capsys, arguments, message):
+    assert main(["reproduce", "--out", str(tmp_path / "out"), *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_status_notices_stale_results(toy):
+    file = toy / "simulations" / "toy_mean.toml"
+    assert maintain.status(file).startswith("current")
+    file.write_text(file.read_text().replace("400", "500").replace("seed = 7", "seed = 8"))
+    assert maintain.status(file).startswith("seed changed, fewer replicates")
+
+
+@pytest.mark.parametrize("change", [{"complete": False}, {"preset": "quick"}])
+def test_only_a_finished_full_sweep_is_stored(stored, toy, tmp_path, change):
+    manifest = shutil.copytree(stored.parent / "run", tmp_path / "run") / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | change))
+    with pytest.raises(InputError, match="not a finished sweep"):
+        maintain.store(manifest.parent)
+
+
+def test_a_notebook_that_shows_a_local_path_is_not_written(toy):
+    (toy / "where.py").write_text("# %%\nimport os\n\nos.getcwd()\n")
+    with pytest.raises(InputError, match="shows the path"):
+        maintain.execute_in_place(toy / "where.py")
+    assert not (toy / "where.ipynb").exists()
+
+
+def test_the_layout_of_a_wheel_runs_from_anywhere(stored, tmp_path):
+    """Building a real wheel needs pip's index, so .ci/wheel does that."""
+    package = shutil.copytree(bundle.PACKAGE, tmp_path / "site" / "fdalab")
+    shutil.copytree(stored, package / "bundled")
+    (work := tmp_path / "work").mkdir()
+    command = [sys.executable, "-m", "fdalab", "reproduce", "toy", "--jobs", "1"]
+    subprocess.run(command, cwd=work, env=os.environ | {"PYTHONPATH": "../site"}, check=True)
+    assert "Stored full-scale results" in (work / "results" / "index.html").read_text()
+
+
+def test_lessons_never_overwrite(toy, tmp_path, capsys):
+    course, mine = toy / "notebooks", tmp_path / "my" / "course"
+    assert main(["lessons", str(mine)]) == 2
+    (course / "__pycache__").mkdir(parents=True)
+    for name in ("1.py", "1.ipynb", "2.py", "2.ipynb", "3.py", "3.ipynb", "__pycache__/1.pyc"):
+        (course / name).write_text("new")
+    assert main(["lessons", str(mine)]) == 0
+    assert "Copied 6 files" in capsys.readouterr().out
+
+    (mine / "1.ipynb").write_text("mine")
+    (mine / "2.ipynb").write_text("mine")
+    for name in ("2.py", "3.py", "3.ipynb"):
+        (mine / name).unlink()
+    assert main(["lessons", str(mine)]) == 0
+    assert {path.name: path.read_text() for path in mine.iterdir()} == {
+        **{"1.py": "new", "1.ipynb": "mine", "2.ipynb": "mine", "3.py": "new", "3.ipynb": "new"}
+    }
+    assert main(["lessons", str(mine / "1.py")]) == 2
+
+
+def test_the_command_starts_without_heavy_imports():
+    code = "import sys, fdalab.cli; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert not {"papermill", "jupytext", "matplotlib", "distributed"} & {*loaded.stdout.split()}
