@@ -114,6 +114,12 @@ def test_one_sweep_a_folder(tmp_path):
     assert not study.calls()
 
 
+def test_a_file_is_no_output_folder(tmp_path):
+    study = Study(tmp_path)
+    with pytest.raises(InputError, match="Name a folder"):
+        sweep(study.file, out=study.file)
+
+
 @pytest.mark.parametrize("name", ["results.csv", "manifest.json"])
 def test_someone_elses_file_is_not_overwritten(tmp_path, name):
     study = Study(tmp_path)

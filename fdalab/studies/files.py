@@ -70,6 +70,8 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         file = (folder / ".lock").open("a")
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"{folder} is, or is inside, a file. Name a folder.") from None
     except OSError as error:
         raise cannot_write(folder, error) from error
     with file:
