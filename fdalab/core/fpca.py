@@ -26,6 +26,7 @@ class Decomposition:
     values: Array  # (..., component), largest first; zero where negligible
     functions: Array  # (..., location, component), of unit L2 norm
     noise: Array  # (...) variance of the measurement error
+    kept: Array | None = None  # (..., function) FACE's shrinkage of each basis function
 
 
 def smoother_basis(grid: Array, size: int, degree: int) -> tuple[Array, Array]:
@@ -41,13 +42,20 @@ def smoother_basis(grid: Array, size: int, degree: int) -> tuple[Array, Array]:
 
 
 def face(
-    grid: Array, basis: Array, roughness: Array, moments: Array, total: Array, penalty: float | None
+    grid: Array,
+    basis: Array,
+    roughness: Array,
+    moments: Array,
+    total: Array,
+    penalty: float | None,
+    relief: float = 1.0,
 ) -> Decomposition:
     """Smooth both sides of the sample covariance, which is never formed.
 
     ``moments`` (..., function, function) is the covariance of the curves' coordinates in
     ``basis``, and ``total`` (...) the sum of their variances over the grid. ``penalty=None``
-    chooses the smoothing by pooled generalised cross-validation.
+    chooses the smoothing by pooled generalised cross-validation. The penalty is then divided by
+    ``relief``.
     """
     candidates = np.geomspace(1e-6, 1e8, 113) if penalty is None else np.array([penalty])
     shrinkage = 1 / (1 + candidates[:, None] * roughness)  # (candidate, function)
@@ -55,13 +63,14 @@ def face(
     outside = np.maximum(total - variances.sum(axis=-1), NEGLIGIBLE * total)
     residual = outside[..., None] + variances @ ((1 - shrinkage) ** 2).T
     free = np.maximum(len(grid) - shrinkage.sum(axis=1), NEGLIGIBLE)
-    kept = shrinkage[np.argmin(residual / free**2, axis=-1)]
+    chosen = candidates[np.argmin(residual / free**2, axis=-1)] / relief
+    kept = 1 / (1 + chosen[..., None] * roughness)
 
     residual = outside + (variances * (1 - kept) ** 2).sum(axis=-1)
     free = len(grid) - len(roughness) + ((1 - kept) ** 2).sum(axis=-1)
     middle = kept[..., :, None] * moments * kept[..., None, :]
     noise = residual / np.maximum(free, 1.0)
-    return Decomposition(*_eigenfunctions(grid, basis, middle), noise)
+    return Decomposition(*_eigenfunctions(grid, basis, middle), noise, kept)
 
 
 def face_aic(found: Decomposition, basis: Array, moments: Array, total: Array, count: int) -> Array:
@@ -174,6 +183,22 @@ def _normal_equations(centred: Array, seen: Array, loadings: Array) -> tuple[Arr
     pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
     count = loadings.shape[1]
     return (seen @ pairs).reshape(-1, count, count), np.where(seen, centred, 0.0) @ loadings
+
+
+def eigenfunction_error(
+    function: Array, found: Decomposition, count: int, basis: Array, grid: Array, curves: int
+) -> Array:
+    """A root (direction, location) of the covariance that FACE's noise gives to ``function``.
+
+    It is a combination of the first ``count`` eigenfunctions. To first order, the k-th of them is
+    off by smoothed white noise of variance ``noise / (curves * value_k)``. Error within their
+    span changes only the coefficients.
+    """
+    functions = found.functions[:, :count]
+    integrals = quadrature_weights(grid)[:, None] * functions
+    variance = found.noise * ((function @ integrals) ** 2 / found.values[:count]).sum() / curves
+    smoothed = (basis * found.kept).T
+    return np.sqrt(variance) * (smoothed - smoothed @ integrals @ functions.T)
 
 
 def score_weights(values: Array, functions: Array, noise: Array) -> Array:

@@ -60,8 +60,14 @@ def decompose(
     basis_size: int | None = None,
     degree: int = 3,
     penalty: float | None = None,
+    undersmooth: bool = False,
 ) -> "PrincipalComponents":
-    """``fpca`` of ``values`` (row, point), which messages call ``name``."""
+    """``fpca`` of ``values`` (row, point), which messages call ``name``.
+
+    FACE's cross-validation suits a single curve, and leaves a bias that more curves do not remove.
+    With ``undersmooth`` it only counts the components, which are then found with its penalty
+    divided by the number of curves.
+    """
     used = values[~np.isnan(values).all(axis=1)]
     _check_curves(used, name)
     method = _method(method, used, name)
@@ -71,6 +77,7 @@ def decompose(
     per_curve = 5 * len(grid) + (3 * size**2 if method == "pace" else size)
     check_memory(8 * len(values) * per_curve, f"fpca of {len(values):,} curves of {name!r}")
 
+    basis = None
     if method == "face":
         basis, roughness = core.smoother_basis(grid, size, degree)
         mean, total = used.mean(axis=0), np.asarray(used.var(axis=0).sum())
@@ -81,7 +88,11 @@ def decompose(
     else:
         mean, found, aic = core.pace(grid, used, size, degree, penalty)
     count = _count(components, found.values, aic, name)
-    return PrincipalComponents(values, grid, rows, mean, found, count, method)
+    if undersmooth and basis is not None and penalty is None:
+        sharp = core.face(grid, basis, roughness, moments, total, None, len(used))
+        joined = np.append(sharp.values[:count], found.values[count:])
+        found = core.Decomposition(joined, sharp.functions, found.noise, sharp.kept)
+    return PrincipalComponents(values, grid, rows, mean, found, count, basis)
 
 
 class PrincipalComponents:
@@ -100,11 +111,12 @@ class PrincipalComponents:
         mean: Array,
         found: core.Decomposition,
         count: int,
-        method: str,
+        basis: Array | None,
     ) -> None:
         positions = pd.Index(grid, name="s")
         numbers = pd.RangeIndex(1, count + 1, name="component")
-        self.method = method
+        self._found, self._basis = found, basis
+        self.method = "pace" if basis is None else "face"
         self.mean = pd.Series(mean, positions, name="mean")
         self.eigenvalues = pd.Series(found.values[:count], numbers, name="eigenvalue")
         self.eigenfunctions = pd.DataFrame(found.functions[:, :count], positions, numbers)
@@ -116,6 +128,13 @@ class PrincipalComponents:
     def _score(self, values: Array) -> Array:
         eigenvalues, functions = self.eigenvalues.to_numpy(), self.eigenfunctions.to_numpy()
         return core.scores(values - self.mean.values, eigenvalues, functions, self.noise_variance)
+
+    def _error(self, function: Array) -> Array:
+        """``core.eigenfunction_error``, which has no counterpart for PACE."""
+        if self._basis is None:
+            return np.empty((0, len(function)))
+        grid, (curves, count) = self.mean.index.to_numpy(), self.scores.shape
+        return core.eigenfunction_error(function, self._found, count, self._basis, grid, curves)
 
     def transform(self, curves: Any) -> pd.DataFrame:
         """The scores of other curves on the same grid. They may have gaps."""

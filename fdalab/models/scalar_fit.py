@@ -34,6 +34,8 @@ class Expansion:
 
     basis: Array  # (point, k) on the curve's grid
     regressors: Callable[[Array], Array]  # curves (row, point) -> (row, k)
+    # For an estimated basis: a function (point,) -> a root (direction, point) of its error.
+    basis_error: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,8 @@ class ScalarFit(Fit):
 
     def _function(self, name: str, basis: Array, coef: Array, covariance: Array) -> Function:
         root, estimate = _root(covariance) @ basis.T, basis @ coef
+        if (basis_error := self._fixed[name].basis_error) is not None:
+            root = np.vstack([root, basis_error(estimate)])
         errors = multiplier_draws(root, BAND_DRAWS, np.random.default_rng(self._seed))
         band = band_from_draws(estimate, errors, np.linalg.norm(root, axis=0))
         return Function(self._grids[name], estimate, band)

@@ -59,7 +59,8 @@ def sofr_fpca(
     components: as in ``fpca``, or a mapping from curve names to that.
     variances: of a subject's coefficients on the eigenfunctions. ``"unequal"`` gives each
         component its own, ``"equal"`` one for all, and ``"none"`` sets them to zero.
-    basis_size, degree, penalty: the smoother of ``fpca``.
+    basis_size, degree, penalty: the smoother of ``fpca``. By default FACE smooths less here, as
+        the eigenfunctions' bias would pass into the slope functions.
     seed: for the joint bands.
     """
     check_choice("variances", variances, VARIANCES)
@@ -76,13 +77,11 @@ def sofr_fpca(
         raise InputError(
             f"components must name the curves {listing(names)}, not {listing(counts)}."
         )
-    smoother = "auto", basis_size, degree, penalty
-    found = {
-        c.name: decompose(
-            c.values, np.asarray(c.grid), c.name, design.rows, counts[c.name], *smoother
-        )
-        for c in curves
-    }
+    found = {}
+    for curve in curves:
+        where = curve.values, np.asarray(curve.grid), curve.name, design.rows
+        smoother = "auto", basis_size, degree, penalty
+        found[curve.name] = decompose(*where, counts[curve.name], *smoother, undersmooth=True)
 
     # 2. The mixed model in the scores (5), by REML.
     return FpcaRegression(_ScoreModel(design, found), variances, seed)
@@ -97,7 +96,7 @@ class _ScoreModel:
     def __init__(self, design: Design, components: dict[str, PrincipalComponents]) -> None:
         self.design, self.components = design, components
         self.expansions = {
-            name: Expansion(found.eigenfunctions.to_numpy(), found._score)
+            name: Expansion(found.eigenfunctions.to_numpy(), found._score, found._error)
             for name, found in components.items()
         }
         self.x = regressors(design.fixed, self.expansions, len(design.rows))
