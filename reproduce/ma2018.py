@@ -251,10 +251,7 @@ with card.item("Section 5.5", "Estimation with and without random slope function
         panel.axhline(1, color="0.6", lw=0.7, ls=":")
         panel.set(title=title, xlabel=r"$\tau^2$", ylabel="ratio of errors", xticks=line.index)
     legend_below(figure)
-    item.figure(
-        figure,
-        "Error with random slope functions over error without, averaged over r and both patterns of variances",
-    )
+    item.figure(figure, "Ratios of errors, averaged over r and over both patterns of variances")
     table = errors[["none", "unequal"]].swaplevel(axis=1)[list(ERRORS)]
     item.table(table, "Mean errors of the model without random slope functions, and with")
     for metric in ERRORS:
