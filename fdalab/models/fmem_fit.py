@@ -110,7 +110,9 @@ class FmemFit(CurveFit):
         if (bins := len(self._covariances.grid)) < len(curves.grid):
             notes.append(f"The covariance surfaces were estimated on {bins} bins.")
         if (subjects := len(curves.starts)) < _FEW_SUBJECTS:
-            notes.append(f"With only {subjects} subjects, the bands are likely to be too narrow.")
+            notes.append(
+                f"With {subjects} subjects, bands tend to be too narrow and bandwidths erratic."
+            )
         # One subject's residuals say nothing of the error of an effect that they alone determine.
         cross = np.add.reduceat(curves.x[:, :, None] * curves.x[:, None], curves.starts)
         leverages, directions = np.linalg.eigh(cross / len(curves.x))
