@@ -210,6 +210,8 @@ def test_double_bars_make_the_numbers_independent(data):
         ({"formula": "y ~ x + one"}, "'one' is constant"),
         ({"formula": "one ~ x + (1 | id)"}, "'one' is the same"),
         ({"formula": "w ~ x + I(2 * w)"}, "'w'"),
+        ({"formula": "group ~ x + (1 | id)"}, "fit 'group' exactly"),
+        ({"formula": "group ~ w + x + (1 + w + x | id)"}, "fit 'group' exactly"),
         ({"formula": "y ~ x + infinite"}, "infinite"),
         ({"formula": "y ~ short", "grid": None}, "short"),
     ],

@@ -18,6 +18,7 @@ from fdalab.data.arguments import listing
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
+from fdalab.errors import InputError
 from fdalab.models.scalar_fit import (
     Estimates,
     ScalarFit,
@@ -36,6 +37,7 @@ T = TypeVar("T")
 PerCurve: TypeAlias = T | Mapping[str, T]
 
 BOUNDARY = 1e-4  # a random effect with less than this share of the noise variance counts as absent
+EXACT = 1e-12  # noise below this share of the response's variance is rounding error
 
 
 class SplineFit(ScalarFit):
@@ -100,14 +102,22 @@ def sofr_spline(
     subjects = Subjects.gather(y, fixed.columns, random.columns, design.subject)
 
     # 3. The REML-based EM algorithm (section 2.2) and the smoothing parameters (section 2.3).
-    found = fit_penalised(
-        subjects,
-        fixed.roughness,
-        random.roughness,
-        random.pattern,
-        [term.smoothing for term in terms.values()],
-        [terms[name].random_smoothing for name in random.expansions],
-    )
+    try:
+        found = fit_penalised(
+            subjects,
+            fixed.roughness,
+            random.roughness,
+            random.pattern,
+            [term.smoothing for term in terms.values()],
+            [terms[name].random_smoothing for name in random.expansions],
+        )
+    except np.linalg.LinAlgError:  # the variances grew without bound beside that of the noise
+        found = None
+    if found is None or found.state.variance < EXACT:
+        raise InputError(
+            f"The terms and their random effects fit {design.response.name!r} exactly, so it has "
+            "no noise to estimate. Check that it varies within subjects, or drop random terms."
+        )
 
     # 4. Estimates (8) and covariances (11). The penalty alone bounds what the curves never see.
     variance = scale**2 * found.state.variance
