@@ -67,7 +67,7 @@ class RobustErrors:
 def robust_errors(
     raw: Array, steps: Array, parts: Array, smoother: Smoother, penalty: Array, signs: Array
 ) -> RobustErrors:
-    """From ``raw`` estimates (term, location) and the subjects' ``steps`` (term, subject, location)."""
+    """From ``raw`` estimates (term, location) and their ``steps`` (term, subject, location)."""
     light = np.minimum(penalty / LIGHTER, smoother.penalty_for(LEAST_DF))
     smoothed = [smoother.coefficients(s, k, twice=True) for s, k in zip(steps, light, strict=True)]
     centre = smoother.coefficients(raw, light, twice=True)

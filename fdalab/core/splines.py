@@ -87,7 +87,7 @@ def spline_smoother(
     """Least squares plus a penalty on the integrated squared curvature.
 
     The ``knots``, both ends included, sit at quantiles of the grid, so an uneven grid gets them
-    where its points are. Locations that are not ``used`` are filled in. A ``period`` joins the ends.
+    where its points are. Locations that are not ``used`` are filled in. ``period`` joins the ends.
     """
     used = np.ones(len(grid), dtype=bool) if used is None else used
     points = (grid - grid[0]) / (period or grid[-1] - grid[0])

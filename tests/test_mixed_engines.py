@@ -1,0 +1,169 @@
+"""The engines against slow, dense versions of the same formulas."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.optimize import approx_fprime
+
+from fdalab.core.families import FAMILIES
+from fdalab.core.glmm import GeneralisedModels
+from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, product, solve_factored
+from fdalab.core.lmm import LinearModels, fit_lmm
+from fdalab.core.optimise import minimise
+from fdalab.core.structure import Term, build_structure
+
+ONE, ZERO = np.ones((1, 1)), np.zeros((1, 1))
+
+
+def sample(family="gaussian", subjects=30, seed=0):
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(subjects), rng.integers(4, 10, subjects))
+    x = np.column_stack([np.ones(len(subject)), rng.normal(size=(len(subject), 2))])
+    u = rng.normal(size=(3, subjects, 2))[:, subject]
+    eta = x @ [0.2, 0.5, -0.3] + u[..., 0] + 0.7 * u[..., 1] * x[:, 1]
+    if family == "gaussian":
+        return x, rng.normal(eta), subject
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.random(eta.shape).round(9)
+    return x, (y if family == "poisson" else y < 1 / (1 + np.exp(-eta))) * 1.0, subject
+
+
+def models(family, x, y, subject, random=True):
+    structure = build_structure([Term(x[:, :2], subject)] if random else [], len(x))
+    if family == "gaussian":
+        return LinearModels(x[None], y, structure)
+    return GeneralisedModels(x[None], y, structure, FAMILIES[family], ONE, ZERO)
+
+
+def dense_covariance(fit, location, x, subject):
+    z = x[:, :2]
+    shared = (subject[:, None] == subject) * (z @ fit.random_covariance[location] @ z.T)
+    return shared + fit.residual_variance[location] * np.eye(len(x))
+
+
+def test_reml_criterion_and_estimates_equal_the_dense_formulas():
+    x, y, subject = sample()
+    fit = models("gaussian", x, y, subject).fit()
+    inverse = np.linalg.inv(dense_covariance(fit, 1, x, subject))
+    information = x.T @ inverse @ x
+    beta = np.linalg.solve(information, x.T @ inverse @ y[1])
+    r = y[1] - x @ beta
+    criterion = np.linalg.slogdet(information)[1] - np.linalg.slogdet(inverse)[1] + r @ inverse @ r
+    assert fit.deviance[1] == pytest.approx(criterion + (len(x) - 3) * np.log(2 * np.pi))
+    np.testing.assert_allclose(fit.coef[1], beta)
+    np.testing.assert_allclose(fit.covariance[1], np.linalg.inv(information))
+
+
+@pytest.mark.parametrize("reml", [True, False])
+@pytest.mark.parametrize("inner_groups", [2, 14])
+def test_linear_gradient_and_hessian_are_exact(reml, inner_groups):
+    rng = np.random.default_rng(1)
+    subject = np.repeat(np.arange(5), 28)
+    inner = subject * inner_groups + np.arange(140) % inner_groups
+    x = np.column_stack([np.ones(140), rng.normal(size=140)])
+    structure = build_structure([Term(x, subject), Term(x[:, :1], inner)], 140)
+    engine = LinearModels(x[None], rng.normal(size=(1, 140)), structure, reml=reml)
+    problems = engine._problems(np.array([0]), np.array([[1.0, 2, 0, 1, 3]]))
+
+    def everything(theta):
+        solved = engine._solve(theta[None], problems)
+        gradient, hessian = engine._derivatives(theta[None], problems, solved)
+        return solved.deviance[0], gradient[0], hessian[0]
+
+    theta = np.array([0.8, -0.3, 0.5, 0.6])
+    _, gradient, hessian = everything(theta)
+    slope, bend = (approx_fprime(theta, lambda t, k=k: everything(t)[k], 1e-7) for k in (0, 1))
+    np.testing.assert_allclose(gradient, slope, atol=1e-4)
+    np.testing.assert_allclose(hessian, bend, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_weight_counts_a_subject_that_many_times(family):
+    x, y, subject = sample(family)
+    weights = np.random.default_rng(2).multinomial(30, np.full(30, 1 / 30))
+    copies = [np.flatnonzero(subject == i) for i in np.repeat(np.arange(30), weights)]
+    rows, renamed = np.concatenate(copies), np.repeat(np.arange(30), list(map(len, copies)))
+    literal = models(family, x[rows], y[:, rows], renamed).fit()
+    weighted = models(family, x, y, subject).fit(weights)
+    np.testing.assert_allclose(weighted.deviance, literal.deviance, atol=1e-4)
+    np.testing.assert_allclose(weighted.coef, literal.coef, atol=2e-3)
+    engine = models(family, x, y, subject)
+    warm = engine.resample(engine.fit(), weights[None])[:, 0]
+    assert (
+        np.abs(warm - literal.coef) < 0.05 * np.einsum("sjj->sj", literal.covariance) ** 0.5
+    ).all()
+
+
+def test_linear_influence_is_the_change_from_dropping_a_subject():
+    x, y, subject = sample()
+    engine = models("gaussian", x, y, subject)
+    fit = engine.fit()
+    keep = subject != 4
+    covariance = dense_covariance(fit, 0, x, subject)[keep][:, keep]
+    without = sm.GLS(y[0, keep], x[keep], covariance).fit().params
+    steps, parts = engine.influence(fit)
+    np.testing.assert_allclose(steps[0, 4], fit.coef[0] - without, rtol=1e-6)
+    total = (fit.covariance / fit.residual_variance[:, None, None]).sum(axis=0)
+    np.testing.assert_allclose(parts.sum(axis=0), total)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_generalised_influence_is_close_to_real_refits(family):
+    x, y, subject = sample(family, subjects=80)
+    engine = models(family, x, y[:1], subject)
+    fit = engine.fit()
+    steps = engine.influence(fit)[0][0, :8]
+    real = np.array([fit.coef[0] - engine.fit(1 - row).coef[0] for row in np.eye(80)[:8]])
+    assert np.linalg.norm(steps - real) < 0.15 * np.linalg.norm(real)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_no_random_term_is_an_ordinary_regression(family):
+    x, y, subject = sample(family)
+    fit = models(family, x, y, subject, random=False).fit()
+    expected = sm.GLM(y[2], x, getattr(sm.families, family.title())()).fit()
+    np.testing.assert_allclose(fit.coef[2], expected.params, atol=1e-6)
+    np.testing.assert_allclose(fit.covariance[2], expected.cov_params(), rtol=1e-3, atol=1e-7)
+    assert set(fit.status) == {"ok"}
+
+
+def test_tied_variances_are_equal_in_the_users_units():
+    x, y, subject = sample()
+    x[:, 2] *= 5
+    fit = fit_lmm(x, y, build_structure([Term(x, subject, (0, 1, 1))], len(x)))
+    variances = np.einsum("sjj->sj", fit.random_covariance)
+    np.testing.assert_allclose(variances[:, 1], variances[:, 2])
+    assert np.count_nonzero(fit.random_covariance[0]) == 3
+
+
+def test_hopeless_models_are_flagged_and_spare_the_rest():
+    x, y, subject = sample("binomial")
+    bad = np.array([0 * y[0], 0 * y[0] + 1, x[:, 1] > 0, np.nan * y[0]])
+    fit = models("binomial", x, np.vstack([bad, y]), subject).fit()
+    assert list(fit.status[:4]) == ["constant", "constant", "separated", "too few values"]
+    assert np.isnan(fit.coef[:4]).all()
+    np.testing.assert_allclose(
+        fit.coef[4:], models("binomial", x, y, subject).fit().coef, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_optimiser_leaves_a_saddle_and_reports_a_failure(exact):
+    def objective(point, which):
+        value = np.where(which == 2, -point[:, 0], (point[:, 0] ** 2 - 1) ** 2)
+        gradient = np.where(which[:, None] == 2, -1.0, 4 * point * (point**2 - 1))
+        hessian = np.where(which[:, None] == 2, 0.0, 12 * point**2 - 4)[:, :, None]
+        return value, gradient, hessian if exact else None
+
+    best = minimise(objective, np.array([[0.0], [7.0], [1.0]]))
+    np.testing.assert_allclose(np.abs(best.parameters[:2]), 1, atol=1e-4)
+    assert list(best.converged) == [True, True, False]
+
+
+@pytest.mark.parametrize("size", [1, 3, 9])
+def test_stacked_algebra_matches_numpy(size):
+    a, b = np.random.default_rng(0).normal(size=(2, 4, size, size))
+    spd = a @ a.mT + np.eye(size)
+    np.testing.assert_allclose(axes_last(product(axes_first(a), axes_first(b))), a @ b)
+    solved = solve_factored(cholesky(axes_first(spd)), b[:, 0].T)
+    np.testing.assert_allclose(solved.T, np.linalg.solve(spd, b[:, 0, :, None])[..., 0])
+    assert [k for part in blocks(10, size, 8) for k in range(10)[part]] == list(range(10))
