@@ -89,7 +89,7 @@ def climb(likelihood: Likelihood, law: Law, which: Array) -> tuple[Law, Array, A
     likelihood. A location that does not settle soon is therefore finished with anchored nodes.
     """
     value, converged = np.empty(len(which)), np.empty(len(which), dtype=bool)
-    active, patience = np.arange(len(which)), int(1 - 2 * np.log10(likelihood.tolerance))
+    active, patience = np.arange(len(which)), round(1 + np.log10(likelihood.tolerance) ** 2)
 
     def maximise(among: Array, anchored: bool, steps: int) -> None:
         found = likelihood.maximise(take(law, among), which[among], anchored=anchored, steps=steps)

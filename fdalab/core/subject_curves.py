@@ -2,8 +2,9 @@
 
 Around a position s, b_i(s_m) is taken as ``level + slope * (s_m - s) / h``, and the two minimise
 the kernel-weighted sum of squares of the subject's curves. The fitted law of b_i(s) acts as a
-ridge on both, for a subject's visits may say nothing about a parameter. It weighs as much as the
-location s itself, so it fades as the window fills.
+ridge on both, for a subject's visits may say nothing about a parameter. It fades as the window
+fills. At half the law's weight, what it shrinks away about equals the variance that noise adds, so
+the functions' covariance is nearly unbiased.
 """
 
 from collections.abc import Callable, Iterable
@@ -40,7 +41,7 @@ def local_linear_effects(
     # Parameters are in units of the random effects' local spread, so the ridge is the identity.
     spread = np.einsum("wt,wtab->tab", weights, fit.random_covariance[usable[index]])
     spread = spread / weights.sum(axis=0)[:, None, None] + np.diag(1e-6 * fit.mean.scale[:q]) ** 2
-    root = np.linalg.cholesky(spread + 1e-9 * spread * np.eye(q))
+    root = np.linalg.cholesky(2 * spread * (1 + 1e-9 * np.eye(q)))
     if targets is not None:
         weights = weights * (index != np.arange(len(usable)))
         index, offsets, weights = index[:, targets], offsets[:, targets], weights[:, targets]

@@ -74,7 +74,7 @@ def fnmem(
     ) as bar:
         pointwise = fit_nlmm(
             model.mean, panel, model.guess, q,
-            nodes=nodes, restarts=restarts, tolerance=min(tolerance, 0.1), progress=bar.update,
+            nodes=nodes, restarts=restarts, tolerance=min(tolerance, 0.01), progress=bar.update,
         )  # fmt: skip
     _check_enough(model, pointwise.status, pointwise.usable)
     smoothed = _smooth(pointwise, np.asarray(design.response.grid), bandwidth)

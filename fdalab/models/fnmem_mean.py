@@ -127,6 +127,11 @@ def _split_arguments(
         )
     if not start:
         raise InputError(f"start must give a rough value for each parameter of {name}.")
+    if not columns:
+        raise InputError(
+            f"{name} uses no column of the data. Add one as an argument, or use fui for a mean "
+            "curve alone."
+        )
     return [k for k in arguments if k in start], {k: k for k in columns}
 
 
