@@ -12,15 +12,16 @@ from sweeping import Study, driver, wait_until
 from test_sweep_failures import held_study
 
 from fdalab import InputError
-from fdalab.studies import reproduce, sweep
+from fdalab.studies import SweepError, reproduce, sweep
 
 distributed = pytest.importorskip("distributed")
+dask_config = pytest.importorskip("dask.config")
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **options) as made:
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **LOCAL) as made:
         yield made
 
 
@@ -81,6 +82,22 @@ def test_a_worker_is_killed(tmp_path, address):
             hold.unlink()
         study.assert_exact(running.result().results)
     study.wait_for_kernels_to_end()
+
+
+def test_a_cluster_that_closes_stops_its_kernels_and_the_sweep(tmp_path):
+    """The worker is in this process, so nothing but the runner can end its kernel."""
+    study, _ = held_study(tmp_path)
+    options = {"processes": False, "protocol": "tcp", "n_workers": 1, "threads_per_worker": 1}
+    with (
+        ThreadPoolExecutor(1) as pool,
+        dask_config.set({"distributed.comm.timeouts.connect": "5s"}),
+    ):
+        with distributed.LocalCluster(**LOCAL, **options) as own:
+            running = pool.submit(sweep, study.file, out=study.out, scheduler=own.scheduler_address)
+            wait_until(lambda: (1, 3) in study.ran())
+        study.wait_for_kernels_to_end()
+        with pytest.raises(SweepError, match="Lost the scheduler"):
+            running.result()
 
 
 def test_a_bad_address_is_refused(tmp_path):

@@ -14,7 +14,7 @@ from fdalab.studies.files import SweepError
 from fdalab.studies.folder import Folder
 from fdalab.studies.plan import read_plan, whole_number
 from fdalab.studies.report import duration
-from fdalab.studies.runner import default_folder
+from fdalab.studies.runner import counted, default_folder
 from fdalab.studies.workers import open_workers
 
 _PILOT_SECONDS = 20.0
@@ -71,8 +71,9 @@ def describe_cost(cost: pd.DataFrame, jobs: int | None) -> str:
     if left.empty:
         return "Nothing is left to run."
     lines = [
-        f"{left['replicates'].sum():,} replicates of {len(left):,} scenarios to run: about "
-        f"{duration(total)} on one core, or {duration(total / jobs)} with --jobs {jobs}.",
+        f"{counted(left['replicates'].sum(), 'replicate')} of {counted(len(left), 'scenario')} "
+        f"to run: about {duration(total)} on one core, "
+        f"or {duration(total / jobs)} with --jobs {jobs}.",
         f"Timed {left['timed'].sum():,} of the scenarios. The dearest:",
         *(
             f"{duration(r.seconds):>10}  {r.scenario}"

@@ -30,9 +30,13 @@ class Sweep:
         scenarios = self.manifest["scenarios"]
         done, failed = (sum(s[key] for s in scenarios) for key in ("done", "failed"))
         return (
-            f"{self.manifest['name']}: {done:,} replicates of {len(scenarios):,} scenarios, "
-            f"{failed:,} failed, in {self.folder}"
-        ) + (f"; {len(self.failures):,} scenarios failed" if self.failures else "")
+            f"{self.manifest['name']}: {counted(done, 'replicate')} of "
+            f"{counted(len(scenarios), 'scenario')}, {failed:,} failed, in {self.folder}"
+        ) + (f"; {counted(len(self.failures), 'scenario')} failed" if self.failures else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def default_folder(plan: Plan) -> Path:

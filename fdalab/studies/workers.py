@@ -1,5 +1,6 @@
 """Where blocks run: kernels on this machine, or on the workers of a Dask cluster."""
 
+import logging
 import sys
 import threading
 from collections.abc import Iterator
@@ -110,7 +111,12 @@ class Cluster:
             ) from error
 
     def stop(self) -> None:
-        self._client.close()
+        logger = logging.getLogger("distributed.client")
+        muted, logger.disabled = logger.disabled, True  # It logs a traceback if reconnecting.
+        try:
+            self._client.close()
+        finally:
+            logger.disabled = muted
 
     def _lost(self) -> SweepError:
         return SweepError(
@@ -121,11 +127,12 @@ class Cluster:
 def _run_on_worker(jobs: list[Job], name: str) -> Outcome:
     from distributed import get_worker
 
-    tasks = get_worker().state.tasks
+    worker = get_worker()
 
     def abandoned() -> bool:
         """Dask cannot stop a running task, but marks it once its client has gone."""
-        return getattr(tasks.get(name), "state", "cancelled") == "cancelled"
+        state = getattr(worker.state.tasks.get(name), "state", "cancelled")
+        return state == "cancelled" or worker.status.name in ("closing", "closed")
 
     return run_job(jobs[0], abandoned)
 
