@@ -62,13 +62,13 @@ def minimise(
         done = length[active] * promise < tolerance
         solved = done & (remaining < max(STALLED, tolerance))
         doubted = (age[active] > 0) & done & (confirm | ~solved)
-        stale = active[doubted | (~done & (age[active] > 2 * point.shape[1] + 10))]
-        if stale.size:
+        moving = ~done & (age[active] <= 2 * point.shape[1] + 10)
+        stale = active[doubted | ~(done | moving)]
+        if stale.size and not moving.any():  # they wait, to be differenced together
             fresh = difference_hessian(objective, point[stale], stale, gradient[stale])
             usable = _finite(fresh)
             curvature[stale[usable]], age[stale], length[stale] = fresh[usable], 0, 1.0
         converged[active[solved & ~doubted]] = True
-        moving = ~done & ~np.isin(active, stale)
         which, step = active[moving], step[moving] * length[active[moving], None]
         active = active[~done | doubted]
         if not active.size:
