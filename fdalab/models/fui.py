@@ -204,7 +204,7 @@ def _leverage_notes(design: Design, parts: Array) -> list[str]:
     if alone := [c.name for c, s in zip(design.fixed, shares.T, strict=True) if s.max() > 0.6]:
         notes.append(f"One subject dominates the estimate of {alone}: those bands are unreliable.")
     if len(parts) < 8:
-        notes.append(f"With {len(parts)} subjects the bands are approximate: see docs/limits.md.")
+        notes.append(f"With only {len(parts)} subjects the bands are approximate.")
     return notes
 
 
