@@ -32,6 +32,15 @@ def test_transform_of_a_dyadic_grid_is_the_usual_one():
     np.testing.assert_allclose(wavelet_matrix(64, "db2")[0] @ signal, usual)
 
 
+@pytest.mark.parametrize("size", [45, 60, 93, 125])
+def test_independent_coefficients_keep_about_the_right_variance_at_the_ends(size):
+    s = np.linspace(0, 1, size)
+    covariance = 0.5 + 0.5 * np.exp(-((s[:, None] - s) ** 2) / 0.05)
+    matrix = wavelet_matrix(size, "db4")[0]
+    sd = np.sqrt(np.diag(matrix @ covariance @ matrix.T) @ matrix**2)
+    assert np.all((sd > 2 / 3) & (sd < 3 / 2))
+
+
 def one_model(rng):
     """Many chains for one model, whose covariates are correlated and whose effects are doubtful."""
     first = rng.normal(size=24)
