@@ -360,3 +360,9 @@ def test_argument_checks(check, good, bad):
     for value in bad:
         with pytest.raises(InputError, match="option must"):
             check("option", value)
+
+
+def test_aliasing_that_gaps_cause_mentions_the_gaps(data):
+    data["x"][data["session"] == 2] = np.nan
+    with pytest.raises(InputError, match=r"'session' is constant.*18 rows \(missing x\)"):
+        build_design("y ~ x + session", data)

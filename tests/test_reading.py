@@ -227,3 +227,8 @@ def test_from_long_refuses_values_without_a_place_of_their_own(long):
         fdalab.from_long(long, "y", position="s", by="id")
     with pytest.raises(InputError, match="'âge' is missing in row 3"):
         fdalab.from_long(long, "y", position="s", by=["id", "âge"])
+
+
+def test_settings_above_a_narrow_table(read):
+    table = read("Rate,25\nGain,3\nid,s,y\nmean,1,0.5\nmean,2,0.7\n")
+    assert table.to_dict("list") == {"id": ["mean"] * 2, "s": [1, 2], "y": [0.5, 0.7]}

@@ -59,7 +59,7 @@ def build_design(
             f"{len(design.rows)} usable rows are too few for {len(design.fixed)} fixed effects "
             f"({listing(c.name for c in design.fixed)}). Add rows, or drop terms."
         )
-    checks.check_aliasing(design.fixed, "the formula")
+    checks.check_aliasing(design.fixed, "the formula", design.left_out)
     return design
 
 

@@ -16,7 +16,7 @@ from fdalab.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "missing", r"\n"}
 _MISSING |= {".", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
-_MISSING_CODES = (-999, -9999, -99999)
+_MISSING_CODES = {-999, -9999, -99999}
 _TRUTH = {"true": 1, "false": 0}
 
 _WHOLE = re.compile(r"[+-]?\d+")
@@ -122,9 +122,9 @@ def _typed(cells: Sequence[Cell], scan: _Scan) -> tuple[Any, tuple[Cell, str] | 
         scan.words = []
     if not scan.words and not _are_labels(present, len(cells)):
         values = np.array([scan.numbers[cell] for cell in cells])
-        for cell, value in present.items():
-            if value in _MISSING_CODES and not ((values < -100) & (values != value)).any():
-                return values, (cell, "read as a number; if it marks a gap, list it in missing=")
+        if len(low := set(values[values < -100])) == 1 and low <= _MISSING_CODES:
+            doubt = "read as a number; if it marks a gap, list it in missing="
+            return values, (cells[np.nanargmin(values)], doubt)
         return values, None
 
     # A column with a stray word stays text. Its numbers are spelt plainly, so that a model

@@ -65,7 +65,9 @@ def check_complete(curve: Column, rows: pd.Index, method: str) -> None:
         )
 
 
-def check_aliasing(columns: tuple[Column, ...], place: str) -> None:
+def check_aliasing(
+    columns: tuple[Column, ...], place: str, left_out: Mapping[str, int] | None = None
+) -> None:
     """Refuse a column that is a linear combination of the ones before it, and name them all."""
     if [column.name for column in columns] in ([], [INTERCEPT]):
         return
@@ -87,7 +89,9 @@ def check_aliasing(columns: tuple[Column, ...], place: str) -> None:
         cause = f"is constant in the rows used, so it is aliased with {INTERCEPT!r}"
     else:
         cause = f"is aliased with {listing(partners)}: it can be computed from the rest"
-    raise InputError(f"In {place}, {name!r} {cause}. Drop {columns[k].term!r} from it.")
+    # Gaps in another variable may have taken every row in which this one differs.
+    lost = "".join(f" Left out: {n} rows ({why})." for why, n in (left_out or {}).items())
+    raise InputError(f"In {place}, {name!r} {cause}. Drop {columns[k].term!r} from it.{lost}")
 
 
 def _one_number(values: Array) -> Array:

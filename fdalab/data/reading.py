@@ -96,9 +96,11 @@ def _find_header(rows: dict[int, list[Cell]], file: str) -> int:
     at = next(k for k, line in enumerate(top) if 2 * _filled(rows[line]) > widest)
     # Above a narrow table, a title with a comma in it can be that wide. A wider row of words wins.
     for line in top[at + 1 : -1]:
-        if any(map(cells.is_number, rows[line])):
+        width, has_numbers = _filled(rows[line]), any(map(cells.is_number, rows[line]))
+        if has_numbers and width == widest:
             break
-        at = top.index(line) if _filled(rows[line]) > _filled(rows[top[at]]) else at
+        if not has_numbers and width > _filled(rows[top[at]]):
+            at = top.index(line)
     names = [cell for cell in rows[top[at]] if cell != ""]
     if all(map(cells.is_number, names)):
         raise InputError(
@@ -113,7 +115,7 @@ def _drop_notes(body: dict[int, list[Cell]], names: list[str], file: str) -> Non
     notes = []
     for line in reversed(list(body)):
         filled = [cell for cell in body[line] if cell != ""]
-        if _TOTALS.fullmatch(str(filled[0])):
+        if _TOTALS.fullmatch(str(filled[0])) and sum(filled[0] in r for r in body.values()) == 1:
             raise InputError(
                 f"Line {line} of {file} is a summary ({show(filled[0])}), not data. Delete it."
             )
