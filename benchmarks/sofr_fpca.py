@@ -7,11 +7,13 @@ the scores, already rotated, and is timed on three lmer fits and exactRLRT alone
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pandas as pd
 from harness import cpu_seconds, report, run_r
 
 import fdalab
-from fdalab.simulate.ma2018 import Simulation, simulate
+from fdalab.core import rlrt
+from fdalab.simulate.ma2018 import EIGENFUNCTIONS, Scenario, Simulation, condense, simulate
 from fdalab.studies import sweep
 
 ROOT = Path(__file__).parents[1]
@@ -50,6 +52,22 @@ def compare(variance: float) -> None:
     print(f"tau^2 = {variance}, test_random alone: {alone:.3g} s, {peer / alone:.1f} times faster")
 
 
+def price_of_the_shortcuts(draws: int = 1_000_000) -> None:
+    """One p-value from the exact spectrum, and from the pooled diagonal one that sweeps use."""
+    rng = np.random.default_rng(0)
+    columns = condense(Scenario(50, 20, regressors=3), [rng], EIGENFUNCTIONS).columns[0]
+    products, df = (columns.mT @ columns)[:, :-1, :-1], 50 * 20 - 5
+    parts = *rlrt.rotate(products[:, 2:, 2:], products[:, 2:]), products.sum(axis=0)
+    exact = rlrt.exact_p_value(2.5, rlrt.spectrum(*parts, exact_up_to=150), df, draws, rng)
+    values, counts = rlrt.pool(rlrt.spectrum(*parts, exact_up_to=0)[None])
+    weights = rlrt._boundary(np.array([2.5]), values, counts, df)[0]
+    dfs = np.append(df - counts.sum(), counts)
+    short = sum(rlrt._exceedances(weights, dfs, draws // 100, rng) for _ in range(100)) / draws
+    se = np.sqrt(2 * exact * (1 - exact) / draws)
+    print(f"p-value of a ratio of 2.5: {exact:.4f} exactly, {short:.4f} in sweeps (se {se:.4f})")
+
+
 if __name__ == "__main__":
     compare(0.0)
     compare(0.04)
+    price_of_the_shortcuts()

@@ -131,7 +131,10 @@ LINES = {
     for reading, colour in zip(READINGS, COLOURS, strict=False)
     for r, style in ((0, "o-"), (3, "s--"))
 }
-HALVED = "The printed eigenvalues are half those of the authors' script, which halves the signal."
+CAUSES = {
+    "printed": "The printed eigenvalues are half those of the authors' script, as is the signal.",
+    "as-coded": "",
+}
 
 for number, variances in enumerate(("equal", "unequal"), start=1):
     with card.item(f"Figure {number}", f"Power with {variances} variances") as item:
@@ -142,7 +145,7 @@ for number, variances in enumerate(("equal", "unequal"), start=1):
         item.figure(power_figure(rows, LINES), f"Power at the 5% level, {variances} variances")
         for reading in READINGS:
             rows = own[own["reading"] == reading]
-            claim_power_curves(item, rows, reading, HALVED * (reading == "printed"))
+            claim_power_curves(item, rows, reading, CAUSES[reading])
             down = {"ascending": False, "reading": reading}
             claim_rising(item, "power is higher without noise", rows, "signal_to_noise", **down)
             if variances == "unequal":
@@ -162,7 +165,7 @@ with card.item("Figure 1", "Power with equal variances") as item:
             row,
             reading=reading,
             note="The paper's curve is a little over 0.6 there.",
-            cause=HALVED * (reading == "printed"),
+            cause=CAUSES[reading],
         )
     card.finding(
         f"At I = J = 20 and tau^2 = 0.04 the power is {at['printed']['mean']:.2f} with the printed "
@@ -223,7 +226,7 @@ with card.item("Section 5.3", "Size of the other tests") as item:
             ours=sizes[test],
             mc_se=se,
             replicates=null["replicates"].min()[test],
-            cause="Its size is within Monte Carlo error of 5%." * (sizes[test] < 0.05 + 3 * se),
+            cause="That is 5% within Monte Carlo error." if sizes[test] < 0.05 + 3 * se else "",
         )
     listed = ", ".join(f"{test} {sizes[test]:.3f}" for test in ["exact", *RIVALS])
     card.finding(f"Mean size of the tests of section 5.3: {listed}.")
@@ -264,7 +267,7 @@ with card.item("Section 5.5", "Estimation with and without random slope function
             mc_se=se,
             replicates=gains["replicates"].min(),
             note="The draft sets up this comparison and states no result.",
-            cause="Any gain is within Monte Carlo error." * (gain > -3 * se),
+            cause="Any gain is within Monte Carlo error." if gain > -3 * se else "",
         )
     spans = [f"{m.upper()} by {ratios[m].min():.2f} to {ratios[m].max():.2f}" for m in ERRORS]
     card.finding(f"Random slope functions multiply the {', the '.join(spans)}.")
@@ -275,11 +278,13 @@ with card.item("Section 5.5", "Estimation with and without random slope function
 # The paper analyses 21 brain regions and shows numbers 1, 10 and 19. One region is public, and
 # which one is not known. Without `regions_file` the figures show that region, so they are **not
 # the paper's data**. The model and its settings are those of the authors' script: independent
-# random effects for hot and for warm trials, and components for 90% of the variance.
+# random effects for hot and for warm trials, and components for 90% of the variance. The text
+# makes no explicit claim about Figures 3 to 5, so each is checked for what it is there to show.
 
 # %%
 MODELS = {"none": "no random slope", "equal": "equal variances", "unequal": "unequal variances"}
 SHOWN = (1, 10, 19) if regions_file else ("public",)
+NAMES = {region: f"Region {region}" if regions_file else "Public region" for region in SHOWN}
 PRIVATE = "Only one unidentified region is public. Pass all 21 with --data regions=FILE."
 SOURCE = "" if regions_file else " The public region, not one of the paper's three."
 TIME = "seconds from the first scan"
@@ -350,7 +355,7 @@ def pairs_of_panels():
 
 def show(item, figure, caption, quantity, holds):
     """Record a figure, and its claim if these are the paper's data."""
-    legend_below(figure)
+    legend_below(figure, columns=3)
     item.figure(figure, caption + SOURCE)
     if regions_file:
         item.claim(quantity, all(holds(region) for region in SHOWN))
@@ -365,7 +370,7 @@ with card.item("Figure 3", "Subject-specific slope functions") as item:
         found = fit(region, "unequal")
         found.plot_individual(axes=left, xlabel=TIME)
         left.get_legend().remove()
-        left.set(title=f"Region {region}: " + r"$\beta + \beta_i$")
+        left.set(title=f"{NAMES[region]}: " + r"$\beta + \beta_i$")
         right.plot(found.individual_slopes(deviation=True), color=COLOURS[5], lw=0.7)
         right.set(title=r"$\beta_i$", xlabel=TIME, ylabel="slope of rating")
     show(
@@ -391,7 +396,7 @@ with card.item("Figure 4", "Residuals of three models") as item:
         left.violinplot([subject_errors(region, v) for v in MODELS], showmedians=True)
         median = subject_errors(region, "unequal").median()
         left.axhline(median, color=COLOURS[1], ls="--", lw=1, label="median, unequal variances")
-        left.set(title=f"Region {region}: subjects", ylabel="mean squared residual")
+        left.set(title=f"{NAMES[region]}: subjects", ylabel="mean squared residual")
         right.violinplot([fit(region, v).residuals for v in MODELS], showmedians=True)
         right.set(title="trials", ylabel="residual rating")
         for panel in (left, right):
@@ -415,7 +420,7 @@ with card.item("Figure 5", "Equal against unequal variances") as item:
                 for k, colour in zip((1, 4, 9, 19), COLOURS, strict=False):
                     label = f"subject {k}" if variances == "unequal" else None
                     panel.plot(slopes.iloc[:, k - 1], style, color=colour, lw=1, label=label)
-            panel.set(title=f"Region {region}: {title}", xlabel=TIME, ylabel="slope of rating")
+            panel.set(title=f"{NAMES[region]}: {title}", xlabel=TIME, ylabel="slope of rating")
     for variances, style in (("unequal", "-"), ("equal", "--")):
         panel.plot([], [], style, color="black", lw=1, label=MODELS[variances])
     show(
