@@ -1,6 +1,6 @@
 """FAMM against mgcv::bam on the same model, and its growth in time and memory.
 
-Run ``python benchmarks/famm.py``. R takes about a minute; ``--no-r`` leaves it out.
+Run ``python benchmarks/famm.py``. R takes a few minutes; ``--no-r`` leaves it out.
 """
 
 import sys
