@@ -51,6 +51,11 @@ def test_batches_give_the_same_rows_and_the_same_failures():
     )
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_row_may_have_hundreds_of_metrics():
+    assert run_replicates(lambda rng: {f"x{k}": k for k in range(300)}).shape == (3, 301)
+
+
 def test_a_data_frame_is_a_list_of_rows():
     table = run_replicates(lambda rng: pd.DataFrame({"term": ["a", "b"], "x": [1, 2]}))
     assert table[["term", "x"]].to_numpy().tolist() == [["a", 1], ["b", 2]] * 3

@@ -60,10 +60,11 @@ def tidy(records: Records) -> pd.DataFrame:
     sizes = np.array([len(replicates) for replicates in numbers], dtype=int)
     table = pd.DataFrame(heads, columns=[*parameter_names, *labels, "error"])
     table = table.iloc[np.repeat(np.arange(len(heads)), sizes)].reset_index(drop=True)
-    table["replicate"] = np.fromiter(chain.from_iterable(numbers), int)
+    numeric: dict[str, Any] = {"replicate": np.fromiter(chain.from_iterable(numbers), int)}
     for name in metrics:
         columns = (part.get(name) or [np.nan] * n for part, n in zip(parts, sizes, strict=True))
-        table[name] = np.fromiter(chain.from_iterable(columns), float)
+        numeric[name] = np.fromiter(chain.from_iterable(columns), float)
+    table = pd.concat([table, pd.DataFrame(numeric)], axis=1)
     order = np.lexsort((table["replicate"], np.repeat(owners, sizes)))
     table = table[[*parameter_names, "replicate", *labels, *metrics, "error"]]
     return table.iloc[order].reset_index(drop=True)
