@@ -11,7 +11,6 @@ import fdalab
 from fdalab.core.spike_slab import Prior, Sampler, convergence, empirical_bayes
 from fdalab.core.structure import Term, build_structure
 from fdalab.core.wavelets import wavelet_matrix
-from fdalab.models.wfmm import _fill_gaps
 
 CHAINS = 100
 SUBJECT = np.repeat(np.arange(8), 3)
@@ -110,15 +109,6 @@ def test_convergence_measures_autocorrelation_and_disagreement():
     assert convergence(sample + np.array([[0.0], [1.5]]))[0].min() > 1.1
 
 
-def test_gaps_are_interpolated_about_the_mean_curve():
-    grid, y = np.array([0, 1, 3, 4, 7.0]), np.random.default_rng(0).normal(size=(4, 5))
-    y[0, [0, 2, 3]] = y[1, 4] = np.nan
-    mean = np.nanmean(y, axis=0)
-    for curve, filled in zip(y - mean, _fill_gaps(y, grid) - mean, strict=True):
-        seen = ~np.isnan(curve)
-        np.testing.assert_allclose(filled, np.interp(grid, grid[seen], curve[seen]))
-
-
 def spiky(seed):
     rng = np.random.default_rng(seed)
     s, subject = np.linspace(0, 1, 150), np.repeat(np.arange(25), 3)
@@ -155,6 +145,15 @@ def test_chains_that_disagree_are_reported(monkeypatch):
     fit = fdalab.wfmm("y ~ x", spiky(0)[0], draws=100, burn_in=0, seed=1)
     assert fit.convergence.loc["x", "rhat"] > 1.05
     assert "Not converged" in repr(fit)
+
+
+def test_a_gap_at_a_peak_of_the_mean_curve_does_not_flatten_it():
+    s = np.linspace(0, 1, 21)
+    y = np.random.default_rng(0).normal(5.0 * (s == 0.5), 0.1, size=(40, 21))
+    y[:20, 10] = np.nan
+    fit = fdalab.wfmm("y ~ 1", {"y": y}, draws=100, burn_in=10, seed=1)
+    assert fit.coef["Intercept"].iloc[10] == pytest.approx(5, abs=0.1)
+    assert "20 missing values were interpolated" in repr(fit)
 
 
 def test_mostly_missing_curves_are_refused():

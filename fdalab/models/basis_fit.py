@@ -8,6 +8,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.bands import Band, p_value, ratio
+from fdalab.core.kernels import interpolate
 from fdalab.core.structure import Structure, Term, build_structure
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design, stack
@@ -54,9 +55,7 @@ class Standardised:
     def _whole_grid(self, values: Array) -> Array:
         if self.usable.all():
             return values
-        place = np.interp(self.grid, self.grid[self.usable], np.arange(values.shape[-1]))
-        left, share = np.floor(place).astype(int), place % 1
-        return values[..., left] * (1 - share) + values[..., np.ceil(place).astype(int)] * share
+        return interpolate(values, self.grid[self.usable], self.grid)
 
 
 def standardise(design: Design, *, correlations: bool) -> Standardised:

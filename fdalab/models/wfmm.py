@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.bands import Band, band_from_draws
+from fdalab.core.kernels import bridge_gaps
 from fdalab.core.lmm import fit_lmm
 from fdalab.core.spike_slab import Prior, Sampler, convergence, empirical_bayes
 from fdalab.core.wavelets import orthogonal_wavelets, wavelet_matrix
@@ -55,8 +56,9 @@ def wfmm(
     _check_size(arrays, design.response.name, draws)
     x, structure = arrays.x, arrays.structure
 
-    # 1. Transform each curve. The overall level is set aside, so that no prior shrinks it.
-    y = _fill_gaps(arrays.y, arrays.grid[arrays.usable])
+    # 1. Complete and transform each curve. The overall level is set aside: no prior shrinks it.
+    mean = np.nanmean(arrays.y, axis=0)
+    y = mean + bridge_gaps(arrays.y - mean, ~np.isnan(arrays.y), arrays.grid[arrays.usable])
     constant = np.linalg.lstsq(x, np.full(len(x), y.mean()))[0] * (x == 1).all(axis=0)
     y -= (x @ constant)[:, None]
     spread = y.std()
@@ -145,21 +147,6 @@ class WaveletFit(PosteriorFit):
 
 def _per_chain(values: Array) -> Array:
     return np.tile(values, (_CHAINS, 1))
-
-
-def _fill_gaps(y: Array, grid: Array) -> Array:
-    """Interpolate each curve's deviation from the mean curve linearly; hold it past the ends."""
-    missing, mean = np.isnan(y), np.nanmean(y, axis=0)
-    index, last = np.arange(len(grid)), len(grid) - 1
-    left = np.maximum.accumulate(np.where(missing, -1, index), axis=1)[missing]
-    right = np.minimum.accumulate(np.where(missing, last + 1, index)[:, ::-1], axis=1)[:, ::-1]
-    (row, at), right = np.nonzero(missing), right[missing]
-    left, right = np.where(left < 0, right, left), np.where(right > last, left, right)
-    left, right = left.clip(0, last), right.clip(0, last)  # a curve with no value gets the mean
-    share = (grid[at] - grid[left]) / np.where(left == right, np.inf, grid[right] - grid[left])
-    filled = np.where(missing, 0.0, y - mean)
-    filled[missing] = (1 - share) * filled[row, left] + share * filled[row, right]
-    return filled + mean
 
 
 def _check_size(arrays: Standardised, name: str, draws: int) -> None:
