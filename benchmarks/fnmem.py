@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from harness import cpu_seconds, report, run_r
+from harness import cpu_seconds, in_fresh_process, report, run_r
 
 import fdalab
 from fdalab.simulate.kong2024 import Simulation, simulate
@@ -37,6 +37,12 @@ def fit_and_test(study: Simulation, **options: float) -> None:
     fit.test("beta1")
 
 
+def large() -> float:
+    """Ten times as many curves as the DTI data, on a grid as long."""
+    study = simulate(subjects=764, locations=93, seed=1)
+    return cpu_seconds(lambda: fit_and_test(study), repeats=1)
+
+
 if __name__ == "__main__":
     for model, mean in MEANS.items():
         study = simulate(model=model, subjects=50, locations=25, seed=1)
@@ -45,3 +51,5 @@ if __name__ == "__main__":
         for name, options in {"defaults": {}, "as swept": {"nodes": 3, "tolerance": 0.01}}.items():
             ours = cpu_seconds(partial(fit_and_test, study, **options), repeats=3)
             report(f"  {name}", ours, peer["seconds"], 10)
+    seconds, peak = in_fresh_process(large)
+    print(f"Model 3, 3,820 curves of 93 points: {seconds:.3g} s, peak {peak:.2f} GiB")

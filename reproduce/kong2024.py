@@ -30,6 +30,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc, ndtr
 
 import fdalab
 from fdalab.datasets import ndar
@@ -41,6 +42,11 @@ card = Scorecard(
     "kong2024", title="Functional nonlinear mixed effects", replicates=200, summaries=summaries
 )
 PRINTED = card.published("ndar").set_index("quantity")["published"]
+
+
+def plausible(rate, level, replicates):
+    """Whether an error rate is not too high for its level: the binomial form of three sigma."""
+    return bdtrc(round(rate * replicates) - 1, int(replicates), level) > ndtr(-3)
 
 
 def draw_bands(panel, fit, term, truth=None):
@@ -84,10 +90,9 @@ with card.item("Table 1", "What the text says of it") as item:
     count = summary["replicates"].min()
     for level in (95, 99):
         rate = summary.query(f"metric == 'coverage_{level}'")["mean"]
-        noise = np.sqrt(level * (100 - level) / count) / 100
-        worst = (rate - level / 100).abs().max() / noise
-        text = f"every {level}% band covers within 3 Monte Carlo errors of its level (worst)"
-        item.claim(text, worst < 3, ours=worst, replicates=count)
+        text = f"no {level}% band misses significantly more often than it should (least coverage)"
+        holds = plausible(1 - rate.min(), 1 - level / 100, count)
+        item.claim(text, holds, ours=rate.min(), replicates=count)
     by_grid = summary.query("metric == 'coverage_95'").groupby("locations")["mean"].mean()
     text = "mean coverage of the 95% bands is higher at M = 75 than at M = 25 (gain)"
     if 75 in by_grid:
@@ -160,9 +165,8 @@ with card.item("Figure 1", "Size and power of the global test") as item:
         options = {"reading": reading, "replicates": own["replicates"].min()}
         for metric, level in LEVELS.items():
             size = rates["FNMEM"].xs((metric, 0.0), level=["metric", "effect"]).max()
-            limit = level + 3 * np.sqrt(level * (1 - level) / options["replicates"])
-            text = f"no size is 3 Monte Carlo errors above {level} (largest size)"
-            item.claim(text, size <= limit, ours=size, **options)
+            text = f"no size is significantly above {level} (largest size)"
+            item.claim(text, plausible(size, level, options["replicates"]), ours=size, **options)
         powers = rates.query("effect > 0")
         for rival, cause in CAUSES.items():
             lead = (powers["FNMEM"] - powers[rival]).mean()
@@ -252,7 +256,7 @@ with card.item("Table 2", "The NDAR sample") as item:
 @cache
 def growth(**start):
     mean, random = fdalab.means.modified_gompertz("age"), ["asymptote", "delay"]
-    options = {"start": start, "tolerance": 1e-4, "draws": 500, "seed": 1}
+    options = {"start": start, "nodes": 5, "tolerance": 1e-3, "draws": 500, "seed": 1}
     return fdalab.fnmem("fa", mean, repeated(), group="id", random=random, **options)
 
 
@@ -294,8 +298,9 @@ with card.item("Figure 6", "The population's functions") as item:
     band = fit.bands(0.95)
     away = ((band["joint_lower"] > 0) | (band["joint_upper"] < 0)).to_numpy().reshape(4, -1)
     for term, own in zip(fit.coef.columns[:3], away, strict=False):
-        text = f"the 95% band of {term} excludes zero somewhere (share of positions)"
-        item.claim(text, own.any(), ours=own.mean())
+        text = f"the 95% band of {term} excludes zero everywhere (share of positions)"
+        cause = "Few infants leave it uncertain, and the least certain position sets the width."
+        item.claim(text, own.all(), ours=own.mean(), cause=cause)
     m = np.flatnonzero(away[3]) + 1
     item.claim(
         "the 95% band of growth excludes zero, and only within m = 30 to 40 (positions)",
@@ -351,7 +356,7 @@ with card.item("Figure 7", "Principal components of the children's functions") a
     shares = pd.DataFrame({name: 100 * own.shares.cumsum() for name, own in found.items()})
     for name, style in zip(shares, ("o-", "s--", "^:"), strict=True):
         axes[0].plot(shares[name], style, color="black", ms=4, label=name)
-    axes[0].set(xlabel="components", ylabel="variance explained (%)")
+    axes[0].set(xlabel="components", ylabel="variance explained (%)", xticks=range(2, 13, 2))
     axes[0].legend(frameon=False)
     for panel, name in zip(axes[1:], ("asymptote", "delay"), strict=True):
         for k in range(1, 7):

@@ -121,6 +121,7 @@ def test_recovers_the_subjects_functions_and_their_components():
     unsmoothed = fit._raw.effects.transpose(1, 2, 0) - study.random_effects
     assert error.std() < 0.8 * unsmoothed.std()
     found, true = fit.components("beta2", 2), study.random_effects[:, 1]
+    true = true - true.mean(axis=0)  # The sample mean goes into beta.
     assert_allclose(found.values, np.linalg.svd(true)[1][:2] ** 2 / 80 / 24, rtol=0.25)
     assert found.shares.sum() > 0.9
     assert_allclose(fit.covariance().loc["beta2", "beta2"], fit.covariance("beta2"))
