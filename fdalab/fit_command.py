@@ -1,7 +1,6 @@
 """``fdalab fit``: a file and a formula in; bands, a figure and a summary out."""
 
 import argparse
-import io
 import sys
 import warnings
 from pathlib import Path
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
     from fdalab.results.fit import Fit
 
 METHODS = ("fui", "fmem", "famm", "wfmm", "sofr_fpca", "sofr_spline")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would evaluate
+_FILES = ("bands.csv", "coefficients.png", "summary.txt")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,8 +44,10 @@ def run(args: argparse.Namespace) -> int:
     check_count("--seed", args.seed, minimum=0)
     if args.family != "gaussian" and args.method != "fui":
         raise InputError(f"{args.method} fits Gaussian responses. For --family, use --method fui.")
-    if not next(path for path in (args.out, *args.out.parents) if path.exists()).is_dir():
+    if not _nearest(args.out).is_dir():
         raise InputError(f"--out {args.out} is, or is inside, a file. Name a folder.")
+    if taken := [name for name in _FILES if (args.out / name).is_dir()]:
+        raise InputError(f"{args.out / taken[0]} is a folder. Move it, or choose another --out.")
 
     # Under an ASCII locale, the letters of an accented name arrive as escaped bytes.
     formula = args.formula.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
@@ -58,45 +59,41 @@ def run(args: argparse.Namespace) -> int:
             args.missing,
         )  # fmt: skip
         fit = getattr(fdalab, args.method)(formula, table, seed=args.seed, **options)
-        files = _render(fit, args.level)
     doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
     summary = repr(fit.summary(args.level))
-    files["summary.txt"] = "\n".join([summary, *(f"Warning: {d}" for d in doubts), ""]).encode()
-    _write(files, args.out)
+    _write(fit, args.level, "\n".join([summary, *(f"Warning: {d}" for d in doubts), ""]), args.out)
 
     for doubt in doubts:
         print(f"warning: {doubt}", file=sys.stderr)
-    report = f"{summary}\n\nWrote {', '.join(files)} to {args.out}"
+    report = f"{summary}\n\nWrote {', '.join(_FILES)} to {args.out}"
     codec = sys.stdout.encoding or "utf-8"  # a legacy console may lack a letter of some name
     print(report.encode(codec, "replace").decode(codec))
     return 0
 
 
-def _render(fit: "Fit", level: float) -> dict[str, bytes]:
+def _write(fit: "Fit", level: float, summary: str, out: Path) -> None:
+    """Write to a scratch folder on the same disk, and rename once every file is whole."""
     import matplotlib.pyplot as plt
 
-    bands = fit.bands(level)
-    bands["term"] = ["'" * term.startswith(_FORMULA_STARTS) + term for term in bands["term"]]
+    from fdalab.studies.summaries import write_table
+
     plt.switch_backend("Agg")
-    figure, image = fit.plot(level=level), io.BytesIO()
-    figure.savefig(image, format="png", dpi=150)
-    plt.close(figure)
-    return {"bands.csv": bands.to_csv(index=False).encode(), "coefficients.png": image.getvalue()}
-
-
-def _write(files: dict[str, bytes], out: Path) -> None:
-    """Write to a scratch folder on the same disk, and rename once every file is whole."""
-    nearest = next(path for path in (out, *out.parents) if path.exists())
-    if taken := [name for name in files if (out / name).is_dir()]:
-        raise InputError(f"{out / taken[0]} is a folder. Move it, or choose another --out.")
+    bands, figure = fit.bands(level), fit.plot(level=level)
     try:
-        with TemporaryDirectory(dir=nearest, prefix=".fdalab-") as scratch:
-            for name, content in files.items():
-                (Path(scratch) / name).write_bytes(content)
+        with TemporaryDirectory(dir=_nearest(out), prefix=".fdalab-") as scratch:
+            table, image, text = paths = [Path(scratch) / name for name in _FILES]
+            write_table(table, bands)
+            figure.savefig(image, dpi=150)
+            text.write_bytes(summary.encode())
             out.mkdir(parents=True, exist_ok=True)
-            for name in files:
-                (Path(scratch) / name).replace(out / name)
+            for path in paths:
+                path.replace(out / path.name)
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {out}: {error.strerror}. Choose another --out."
-        ) from None
+        raise InputError(f"Cannot write to {out}: {error.strerror}. Choose another.") from None
+    finally:
+        plt.close(figure)
+
+
+def _nearest(path: Path) -> Path:
+    """The path itself if it exists, or else the nearest of its parents that does."""
+    return next(place for place in (path, *path.parents) if place.exists())
