@@ -14,7 +14,7 @@ from fdalab.data.design import Data, Grid
 from fdalab.data.limits import check_memory
 from fdalab.data.terms import same_grid
 from fdalab.errors import InputError
-from fdalab.results.plots import legend_below, panels, plain
+from fdalab.results.plots import COLOURS, legend_below, panels, plain
 from fdalab.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -174,12 +174,12 @@ class PrincipalComponents:
         left.plot(self.mean, color="black")
         left.set(title="Mean", xlabel=plain(xlabel), ylabel="value")
         for k, share in self.variance_share.iloc[:6].items():
-            right.plot(self.eigenfunctions[k], label=f"{k}: {share:.0%}")
+            right.plot(self.eigenfunctions[k], color=COLOURS[k - 1], label=f"{k}: {share:.0%}")
         right.set(title="Eigenfunctions", xlabel=plain(xlabel), ylabel="value at unit norm")
         if axes is None:
             legend_below(figure)
         else:
-            right.legend(fontsize="small", frameon=False)
+            right.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         return figure
 
     def __repr__(self) -> str:
