@@ -23,6 +23,7 @@ class GrowthCurve:
     function: Callable[..., Array]
     # Given the times, values to try for each parameter in which the mean is not linear.
     trials: Callable[[Array], dict[str, Array]]
+    from_zero: bool = True  # whether a parameter describes the curve at time zero
 
     @property
     def parameters(self) -> list[str]:
@@ -63,31 +64,37 @@ class GrowthCurve:
         return dict(zip(linear, coef.T, strict=True)) | {k: v[best, 0] for k, v in shapes.items()}
 
 
+def _exponential(t: Array, asymptote: Array, initial: Array, rate: Array) -> Array:
+    return asymptote + (initial - asymptote) * np.exp(-rate * t)
+
+
+def _exponential_trials(t: Array) -> dict[str, Array]:
+    return {"rate": np.append(_SPEEDS, -_SPEEDS[:6]) / np.ptp(t)}
+
+
 def exponential(time: str) -> GrowthCurve:
     """``asymptote + (initial - asymptote) * exp(-rate * time)``, which levels off."""
+    return GrowthCurve("exponential", time, _exponential, _exponential_trials)
 
-    def mean(t: Array, asymptote: Array, initial: Array, rate: Array) -> Array:
-        return asymptote + (initial - asymptote) * np.exp(-rate * t)
 
-    def trials(t: Array) -> dict[str, Array]:
-        return {"rate": np.append(_SPEEDS, -_SPEEDS[:6]) / np.ptp(t)}
+def _logistic(t: Array, asymptote: Array, midpoint: Array, rate: Array) -> Array:
+    return asymptote * expit(rate * (t - midpoint))
 
-    return GrowthCurve("exponential", time, mean, trials)
+
+def _logistic_trials(t: Array) -> dict[str, Array]:
+    return {
+        "midpoint": t.min() + np.ptp(t) * np.linspace(-0.2, 1.2, 15)[:, None],
+        "rate": np.append(_SPEEDS, -_SPEEDS) / np.ptp(t),
+    }
 
 
 def logistic(time: str) -> GrowthCurve:
     """``asymptote / (1 + exp(-rate * (time - midpoint)))``."""
+    return GrowthCurve("logistic", time, _logistic, _logistic_trials, from_zero=False)
 
-    def mean(t: Array, asymptote: Array, midpoint: Array, rate: Array) -> Array:
-        return asymptote * expit(rate * (t - midpoint))
 
-    def trials(t: Array) -> dict[str, Array]:
-        return {
-            "midpoint": t.min() + np.ptp(t) * np.linspace(-0.2, 1.2, 15)[:, None],
-            "rate": np.append(_SPEEDS, -_SPEEDS) / np.ptp(t),
-        }
-
-    return GrowthCurve("logistic", time, mean, trials)
+def _gompertz(t: Array, asymptote: Array, delay: Array, rate: Array) -> Array:
+    return asymptote * np.exp(-delay * rate**t)
 
 
 def _gompertz_trials(t: Array) -> dict[str, Array]:
@@ -98,21 +105,18 @@ def _gompertz_trials(t: Array) -> dict[str, Array]:
 
 def gompertz(time: str) -> GrowthCurve:
     """``asymptote * exp(-delay * rate**time)``, where a smaller ``rate`` is faster growth."""
+    return GrowthCurve("gompertz", time, _gompertz, _gompertz_trials)
 
-    def mean(t: Array, asymptote: Array, delay: Array, rate: Array) -> Array:
-        return asymptote * np.exp(-delay * rate**t)
 
-    return GrowthCurve("gompertz", time, mean, _gompertz_trials)
+def _modified(t: Array, asymptote: Array, delay: Array, rate: Array, growth: Array) -> Array:
+    return asymptote * np.exp(growth * t - delay * rate**t)
+
+
+def _modified_trials(t: Array) -> dict[str, Array]:
+    growth = np.array([-0.3, -0.1, 0.0, 0.1, 0.3]) / np.ptp(t)
+    return _gompertz_trials(t) | {"growth": growth[:, None, None]}
 
 
 def modified_gompertz(time: str) -> GrowthCurve:
     """``asymptote * exp(-delay * rate**time + growth * time)``: equation (4) of Kong et al."""
-
-    def mean(t: Array, asymptote: Array, delay: Array, rate: Array, growth: Array) -> Array:
-        return asymptote * np.exp(growth * t - delay * rate**t)
-
-    def trials(t: Array) -> dict[str, Array]:
-        growth = np.array([-0.3, -0.1, 0.0, 0.1, 0.3]) / np.ptp(t)
-        return _gompertz_trials(t) | {"growth": growth[:, None, None]}
-
-    return GrowthCurve("modified_gompertz", time, mean, trials)
+    return GrowthCurve("modified_gompertz", time, _modified, _modified_trials)

@@ -1,6 +1,7 @@
 """``fdalab.fnmem`` as users meet it, and its steps against the paper's equations written slowly."""
 
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -138,6 +139,16 @@ def test_predictions(fit):
     assert_allclose(fit.predict(new, population=True), [population] * 2)
     with pytest.raises(InputError, match="x2"):
         fit.predict(new[["id", "x1"]])
+
+
+def test_a_fit_can_be_saved(fit):
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(STUDY.arrays), fit.fitted)
+
+
+def test_calendar_years_are_refused_by_a_mean_that_starts_at_zero():
+    data = STUDY.arrays | {"year": 2000 + np.arange(150) % 5}
+    with pytest.raises(InputError, match="Subtract 2000 from 'year'"):
+        fit_study(means.exponential("year"), data, start=None)
 
 
 def test_summary_and_plot(fit):

@@ -160,7 +160,7 @@ def _check_enough(model: MeanModel, status: Array, usable: Array) -> None:
         return
     words, counts = np.unique(status[~usable].astype(str), return_counts=True)
     found = ", ".join(f"{word}: {count}" for word, count in zip(words, counts, strict=True))
-    advice = "Check the response, try another start, or make fewer parameters random."
+    advice = "Try a start of the right order of size, or fewer random parameters."
 
     # Parameters that the data cannot tell apart have dependent derivatives at every value.
     x = covariates_of(model.design)

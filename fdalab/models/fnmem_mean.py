@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -82,6 +83,12 @@ def read_mean(
                 f"{name} needs {time.name!r} to be one number a row, with at least "
                 f"{len(parameters)} different values. Choose another column, or a simpler mean."
             )
+        if mean.from_zero and np.abs(time.values).min() > np.ptp(time.values):
+            raise InputError(
+                f"{name} has a parameter that describes time zero, but {time.name!r} runs from "
+                f"{time.values.min():g} to {time.values.max():g}, too far away to determine it. "
+                f"Subtract {time.values.min():g} from {time.name!r}."
+            )
         start = mean.start(time.values, design.response.values) | dict(start)
 
     random = [k for k in parameters if k in chosen]
@@ -89,13 +96,17 @@ def read_mean(
     guess = np.column_stack([_start_of(k, start[k], design) for k in ordered])
     size = np.median(np.abs(np.nan_to_num(guess)), axis=0)
 
-    def call(phi: Sequence[Any], x: Sequence[Array]) -> Array:
-        return function(**dict(zip([*ordered, *columns], [*phi, *x], strict=True)))
-
+    call = partial(_by_name, function, [*ordered, *columns])
     model = MeanModel(
         name, design, parameters, random, Mean(call, np.where(size > 0, size, 1)), guess
     )
     return replace(model, mean=_probe(model))
+
+
+def _by_name(
+    function: Callable[..., Array], names: list[str], phi: Sequence[Any], x: Sequence[Array]
+) -> Array:
+    return function(**dict(zip(names, [*phi, *x], strict=True)))
 
 
 def _split_arguments(
