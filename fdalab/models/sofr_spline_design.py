@@ -17,23 +17,22 @@ from fdalab.models.sofr_spline_terms import CurveTerm
 
 
 @dataclass(frozen=True)
-class Population:
+class _Effects:
     expansions: dict[str, Expansion]
-    columns: Array  # (row, coordinate) W-tilde
+    columns: Array  # (row, coordinate) the paper's W-tilde or Z-tilde
     transform: Array  # (coefficient, coordinate)
     roughness: Array  # (curve, coordinate)
-    owners: Array  # (coordinate,) names
+    owners: Array  # (coordinate,) the name of each one's term
+
+
+@dataclass(frozen=True)
+class Population(_Effects):
     unseen: list[Array]  # for each curve, (coefficient, direction)
     notes: list[str]
 
 
 @dataclass(frozen=True)
-class Individual:
-    expansions: dict[str, Expansion]
-    columns: Array  # (row, coordinate) Z-tilde
-    transform: Array  # (coefficient, coordinate)
-    roughness: Array  # (curve, coordinate)
-    owners: Array  # (coordinate,) names
+class Individual(_Effects):
     pattern: Array  # (coordinate, coordinate) flags the blocks of D
 
 
