@@ -118,13 +118,13 @@ class PosteriorFit(CurveFit):
         super().__init__(title, design, functions, effects, **options)
         self._errors = errors
 
-    def test(self, what: Any) -> HypothesisTest:
+    def test(self, terms: Any) -> HypothesisTest:
         """Is a term, a list of terms or a contrast zero along the whole grid?
 
         The statistic is the largest standardised distance from zero. ``pvalue`` is the posterior
         probability outside the joint band that just reaches zero everywhere.
         """
-        matrix, hypothesis = self._contrast(what)
+        matrix, hypothesis = self._contrast(terms)
         estimate = (matrix @ self.coef.to_numpy().T).T[:, :, None]
         errors = (matrix @ self._errors).T  # (location, row, draw)
         scale = np.sqrt(np.mean(errors**2, axis=2, keepdims=True))

@@ -34,7 +34,7 @@ def famm(
     intercept_basis_size: int = 20,
     smooth_residual: bool = False,
     draws: int = 2000,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> SplineFit:
     """Fit all the curves at once, with every function a penalised cubic B-spline.
 

@@ -31,7 +31,7 @@ def fmem(
     bandwidths: Mapping[str, float | Sequence[float]] | None = None,
     bins: int = 128,
     draws: int = 1000,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> FmemFit:
     """Fit a functional mixed model by local linear smoothing, weighted for repeated visits.
 

@@ -40,7 +40,7 @@ def fnmem(
     restarts: int = 4,
     tolerance: float = 1e-6,
     draws: int = 1000,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> FnmemFit:
     """Fit a nonlinear ``mean`` whose parameters are smooth functions of the position on a curve.
 

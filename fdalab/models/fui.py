@@ -34,7 +34,7 @@ def fui(
     period: float | None = None,
     resamples: int = 100,
     draws: int = 2000,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> FUIFit:
     """Fit a mixed model at each location of a curve, smooth the estimates, and give their bands.
 

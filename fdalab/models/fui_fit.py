@@ -139,14 +139,14 @@ class FUIFit(CurveFit):
             notes=notes,
         )
 
-    def test(self, what: Any) -> HypothesisTest:
+    def test(self, terms: Any) -> HypothesisTest:
         """Test that a term, each of a list of terms, or a contrast is zero along the whole grid.
 
         A contrast is a mapping such as ``{"a": 1, "b": -1}``, or a matrix with a column for each
         term. The statistic is the largest |estimate| / se, so one term's p-value is below 0.05
         just when its 95% joint band excludes zero somewhere.
         """
-        contrast, hypothesis = self._contrast(what)
+        contrast, hypothesis = self._contrast(terms)
         bands = self._errors.bands(contrast)
         statistic = float(max(np.abs(ratio(band.centre, band.se)).max() for band in bands))
         null = np.max([band.maxima for band in bands], axis=0)

@@ -36,7 +36,7 @@ def wfmm(
     wavelet: str = "db4",
     draws: int = 1000,
     burn_in: int = 150,
-    seed: Seed = None,
+    seed: Seed = 0,
 ) -> "WaveletFit":
     """Fit a Bayesian mixed model to each wavelet coefficient of the curves.
 
