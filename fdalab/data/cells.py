@@ -124,7 +124,7 @@ def _typed(cells: Sequence[Cell], scan: _Scan) -> tuple[Any, tuple[Cell, str] | 
         values = np.array([scan.numbers[cell] for cell in cells])
         if len(low := set(values[values < -100])) == 1 and low <= _MISSING_CODES:
             doubt = "read as a number; if it marks a gap, list it in missing="
-            return values, (cells[np.nanargmin(values)], doubt)
+            return values, (cells[int(np.nanargmin(values))], doubt)
         return values, None
 
     # A column with a stray word stays text. Its numbers are spelt plainly, so that a model
