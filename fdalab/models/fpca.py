@@ -123,7 +123,7 @@ class PrincipalComponents:
         self.variance_share = (self.eigenvalues / found.values.sum()).rename("variance share")
         self.noise_variance = float(found.noise)
         self.scores = pd.DataFrame(self._score(values), rows, numbers)
-        self._gaps, self._notes = int(np.isnan(values).sum()), _flags(values, grid)
+        self._gaps, self._notes = int(np.isnan(values).sum()), gap_notes(values, grid)
 
     def _score(self, values: Array) -> Array:
         eigenvalues, functions = self.eigenvalues.to_numpy(), self.eigenfunctions.to_numpy()
@@ -241,13 +241,13 @@ def _count(components: Any, values: Array, aic: Array, name: str) -> int:
     return int(components)
 
 
-def _flags(values: Array, grid: Array) -> list[str]:
+def gap_notes(values: Array, grid: Array) -> list[str]:
     """Notes on the positions and curves that say nothing about the covariance."""
     count = (~np.isnan(values)).sum(axis=0)
     constant = (np.fmax.reduce(values) == np.fmin.reduce(values)) & (count > 2)
     notes = [
         f"{flags.sum()} of {len(grid)} positions {what}, the first at {grid[flags][0]:g}; "
-        "the components are smoothed across them."
+        "the estimates are smoothed across them."
         for what, flags in (("have no values", count == 0), ("are constant", constant))
         if flags.any()
     ]

@@ -19,6 +19,7 @@ from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
+from fdalab.models.fpca import gap_notes
 from fdalab.models.scalar_fit import (
     Estimates,
     ScalarFit,
@@ -164,6 +165,9 @@ def _smoothing_table(fixed: Population, random: Individual, found: Solution) -> 
 def _warnings(design: Design, random: Individual, found: Solution) -> list[str]:
     """A curve's D is singular as a rule, so it is flagged only when nothing is left of it."""
     notes = [] if found.converged else ["EM did not converge. Try fewer random terms."]
+    for curve in design.fixed:
+        if curve.grid is not None:
+            notes += [f"{curve.name}: {note}" for note in gap_notes(curve.values, curve.grid)]
     for block in np.unique(random.pattern, axis=0)[::-1]:
         names = list(dict.fromkeys(random.owners[block].tolist()))
         values = np.linalg.eigvalsh(found.shrunk[np.ix_(block, block)])

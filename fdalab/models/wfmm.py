@@ -89,6 +89,12 @@ def wfmm(
     effects = posterior.effects.reshape(structure.subjects, -1, _CHAINS, len(d)).mean(axis=2) @ back
 
     notes = list(arrays.notes)
+    # Fine detail seldom differs between subjects, so half of these are on the boundary as a rule.
+    if design.random and (singular := structure.on_boundary(theta).sum()) > 0.75 * len(d):
+        notes.append(
+            f"Boundary fit: REML finds a zero variance or a correlation of one in the random "
+            f"effects at {singular} of {len(d)} wavelet coefficients."
+        )
     if gaps := np.isnan(arrays.y).sum():
         notes.append(f"{gaps} missing values were interpolated, and then treated as observed.")
     if np.ptp(steps := np.diff(arrays.grid)) > 0.1 * steps.mean():
