@@ -74,7 +74,8 @@ class Surfaces:
     def subject_scores(self, bandwidths: Array) -> Array:
         """The score of each bandwidth for Sigma_b. The left-out subject fits their own Sigma_e."""
         # Without subject i, the surfaces are `without` times (all products - i's own products).
-        # The subject's loss is quadratic in that difference, once smoothed, with these weights:
+        # Call that difference, once smoothed, D. The subject's loss is <D, quadratic D> less twice
+        # <D, linear own>, after their own Sigma_e is eliminated from the normal equations.
         gram, products, size = self._gram, self._products, len(self.grid)
         eliminate = np.tile(np.eye(len(products)), (len(gram), 1, 1))
         eliminate[:, :, -1] -= gram[:, :, -1] / gram[:, -1:, -1]
@@ -82,14 +83,14 @@ class Surfaces:
         quadratic = linear @ gram @ self._without
 
         smoothers = local_polynomial(self.grid, bandwidths, degree=0)
+        # `mixed` sums the subjects' own products under each of the two sets of weights.
         loss, mixed = np.zeros(len(bandwidths)), np.zeros((2, *products.shape))
         for group in self._groups:
             factors, (left, right, surface) = group.factors, group.outer
             weights = np.stack([quadratic[group.members], linear[group.members]])[..., surface]
             sides = weights.swapaxes(1, 2)[..., None] * factors[:, right]
-            mixed += factors[:, left].reshape(-1, size).T @ sides.reshape(
-                2, len(products), -1, size
-            )
+            sides = sides.reshape(2, len(products), -1, size)
+            mixed += factors[:, left].reshape(-1, size).T @ sides
             # Inner products of outer products need only the inner products of their factors.
             smoothed = (factors.reshape(-1, size) @ smoothers.mT).reshape(-1, *factors.shape)
             for weight, other in ((weights[0], smoothed), (2 * weights[1], factors)):
@@ -122,9 +123,8 @@ class Surfaces:
             members, factors, (left, right, surface) = group.members, group.factors, group.outer
             visits, parts = self._gram[members[0], -1, -1], []
             for k in range(2):
-                own = factors[:, left].mT @ (
-                    of_own[members, k][:, surface, None] * factors[:, right]
-                )
+                weights = of_own[members, k][:, surface, None]
+                own = factors[:, left].mT @ (weights * factors[:, right])
                 part = (of_all[members, k] @ products).reshape(own.shape) - own
                 # As (location, subject, location), smoothing is two plain matrix products.
                 parts.append(part.swapaxes(0, 1).copy())
