@@ -137,7 +137,8 @@ def _paper(out: Path, label: str, run: PaperRecord, full: PaperRecord) -> str:
             parts.append(_item(out, "full-scale/", slug(paper, name), _STORED, before, True))
         if now:
             source = f"{label}, the same as stored" if same else label
-            unfold = bool(same or not before or not _simulated(now))
+            shown = before and not same and (before.figures or before.tables)
+            unfold = not (shown and _simulated(now))
             parts.append(_item(out, "", slug(paper, name), source, now, unfold))
     parts.append(f'<h3 id="{slug(paper, "provenance")}">How these were produced</h3>')
     for source, record in ((_STORED, full), (label, run)):
@@ -180,7 +181,7 @@ def _rows(rows: pd.DataFrame) -> str:
         return "" if pd.isna(value) else format(value, form)
 
     columns = {"Quantity": "text wide", "Reading": "text", "Published": "", "Ours": ""}
-    columns |= {"MC s.e.": "", "Replicates": "", "Verdict": "text", "Note": "text wide"}
+    columns |= {"MC&nbsp;s.e.": "", "Replicates": "", "Verdict": "text", "Note": "text wide"}
     return _table(
         columns,
         (
