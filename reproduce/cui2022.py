@@ -83,7 +83,7 @@ def dti_study():
 def draw_visits(panel, dti, curves, person, title):
     for row, visit in dti.visit[dti.id == person].items():
         panel.plot(curves.loc[row], color=COLOURS[visit - 1], lw=1, label=f"visit {visit}")
-    panel.set(title=title, xlabel=TRACT, ylabel="fractional anisotropy", ylim=(0.25, 0.75))
+    panel.set(title=title, xlabel=TRACT, ylabel="fractional anisotropy", ylim=(0.2, 0.82))
 
 
 with card.item("Figure 1", "Two people's tract profiles") as item:
@@ -237,7 +237,7 @@ with card.item("Figure 3", "Accuracy and time as the data grow") as item:
         draw_boxes(axes[k], "ise", name, values)
         draw_boxes(axes[k + 3], "seconds", name, values)
         axes[k].set(xlabel=label, ylabel="ISE of b1")
-        axes[k + 3].set(xlabel=label, ylabel="CPU time (s)")
+        axes[k + 3].set(xlabel=label, ylabel="CPU time (s)", yscale="linear", ylim=(0, None))
         both = (at(study, "ise", **{name: values[-1]}) for study in STUDIES.values())
         claim_ratio(item, f"at {values[-1]} {name}, {SIMILAR}", *both, 2 / 3, 3 / 2)
     axes[4].set_title(OURS, fontsize="medium")
@@ -355,14 +355,15 @@ with card.item("Coverage study", "Three kinds of inference", replicates=1000) as
     item.table(spread("joint_intercept").round(3), "Coverage of 95% joint bands for b0.")
     item.table(spread("rejection", 0).round(3), "Size of the global test of b1 at 5%.")
 
-    figure, (panel,) = panels(1, size=(7, 0.8 + 0.25 * len(joint)))
+    figure, (panel,) = panels(1, size=(7, 1.6 + 0.25 * len(joint)))
     names = [
         f"{family}, I = {n}, {effects}{', visit deviations' if deviation else ''}"
         for family, n, effects, deviation in joint.index
     ]
     panel.axvspan(0.93, 0.97, color="0.9", label="93 to 97%")
-    for kind, marker in zip(joint, "os^", strict=False):
-        panel.plot(joint[kind].to_numpy(), names, marker, label=kind)
+    for kind, marker, shift in zip(joint, "os^", (0, 0.2, -0.2), strict=False):
+        panel.plot(joint[kind].to_numpy(), np.arange(len(joint)) + shift, marker, label=kind)
+    panel.set_yticks(range(len(joint)), names)
     panel.set(xlabel="coverage of the 95% joint band for b1")
     legend_below(figure)
     item.figure(figure, "Each point is one design and one kind of inference.")

@@ -39,7 +39,7 @@ settings = "paper"  # Or "default", for the library's smoother and quantiles.
 
 # %% [markdown]
 # The paper smooths with 15 knots and REML. Its pointwise bands reach 2 standard errors each way,
-# or 2.2 under the bootstrap. It reports on $\beta_1$; the joint coverage of $\beta_0$ is added here.
+# or 2.2 under the bootstrap. It reports on $\beta_1$; we add the joint coverage of $\beta_0$.
 
 # %%
 import time
