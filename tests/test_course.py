@@ -1,0 +1,119 @@
+"""The course's form and its stand-in data. The root conftest.py has nbval run the lessons."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import numpy as np
+import pytest
+
+import fdalab
+from fdalab.simulate import stand_ins
+
+ROOT = Path(__file__).parents[1]
+COURSE = ROOT / "notebooks"
+LESSONS = sorted(COURSE.glob("[0-9][0-9]_*.py"))
+SETS = ["canadian_weather", "dti", "fmri_pain", "ndar", "nhanes", "photometry"]
+each_lesson = pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+
+
+@each_lesson
+def test_a_lesson_has_every_part(path):
+    cells = jupytext.read(path).cells
+    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+    assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
+    assert "real_or_simulated(" in code and "\nassert " in code
+    for heading in ("The library gives the same numbers", "How it fails", "Exercises"):
+        assert f"\n## {heading}" in prose
+    # A solution in any other form would escape nbval.
+    solutions = re.findall(r"Solution</summary>\s+```python\n[^`]+```\s+```text\n[^`]+```", prose)
+    assert 2 <= len(solutions) == prose.count("**Exercise ") == prose.count("```python") <= 3
+
+
+@each_lesson
+def test_a_lesson_uses_only_the_public_interface(path):
+    text = path.read_text(encoding="utf-8")
+    for module in re.findall(r"(?:from|import) fdalab\.([\w.]+)", text):
+        assert module == "results.plots" or module.split(".")[0] in fdalab.__all__
+    assert not re.findall(r"[\w)\]]\._[a-z]\w*", text)
+
+
+def test_the_index_lists_every_notebook_and_links_stay_within_the_course():
+    index = (COURSE / "README.md").read_text(encoding="utf-8")
+    assert len(LESSONS) == 10
+    assert set(re.findall(r"\]\((\w+\.ipynb)\)", index)) == {p.name for p in COURSE.glob("*.ipynb")}
+    for path in [*LESSONS, COURSE / "README.md"]:  # They must work in a student's copy too.
+        for link in re.findall(r"\]\(([\w./]+\.\w+)\)", path.read_text(encoding="utf-8")):
+            assert "/" not in link and (COURSE / link).is_file(), f"{path.name}: {link}"
+
+
+@pytest.mark.real_data
+@pytest.mark.filterwarnings("ignore:Using NHANES")
+@pytest.mark.parametrize("name", SETS)
+def test_a_stand_in_has_the_columns_of_the_real_data(name):
+    def outline(table):
+        """Each column's kind. Positions may differ, but not their number."""
+        names = [re.sub(r"_[\d.]+$", "_", column) for column in table]
+        kinds = [
+            list(kind.categories) if kind == "category" else kind.kind in "iuf"
+            for kind in table.dtypes
+        ]
+        return list(zip(names, kinds, strict=True))
+
+    real = getattr(fdalab.datasets, name)()
+    assert outline(stand_ins.simulate(name, seed=1)) == outline(real)
+
+
+def test_a_stand_in_is_used_only_without_the_data_and_says_so(monkeypatch, capsys):
+    monkeypatch.setattr(fdalab.datasets, "ndar", lambda: "the real table")
+    assert stand_ins.real_or_simulated("ndar") == ("the real table", "NDAR data")
+    assert not capsys.readouterr().out
+
+    def absent():
+        raise fdalab.datasets.DataUnavailable("the file is absent.")
+
+    monkeypatch.setattr(fdalab.datasets, "ndar", absent)
+    table, label = stand_ins.real_or_simulated("ndar")
+    notice = capsys.readouterr().out
+    assert "SIMULATED stand-in" in label and "SIMULATED stand-in" in notice
+    assert "the file is absent" in notice
+    assert np.array_equal(table["age"], stand_ins.real_or_simulated("ndar")[0]["age"])
+    with pytest.raises(fdalab.InputError, match="ndar"):
+        stand_ins.real_or_simulated("ndra")
+
+
+# IPython runs this as the kernel starts. The estimator oversmooths, but raises no error and leaves
+# the pointwise fits alone, so none of the lesson's own assertions can notice.
+WRONG_ESTIMATOR = """
+from fdalab.core.splines import Smoother
+
+gcv_choice = Smoother.choose
+Smoother.choose = lambda *arguments, **options: 1000 * gcv_choice(*arguments, **options)
+"""
+
+
+def test_nbval_fails_a_wrong_estimator(tmp_path):
+    """It runs without the real data, so it also shows that the rest of the lesson then passes."""
+    (tmp_path / "notebooks").mkdir()
+    shutil.copy(LESSONS[0].with_suffix(".ipynb"), tmp_path / "notebooks")
+    shutil.copy(ROOT / "conftest.py", tmp_path)
+    startup = tmp_path / "ipython" / "profile_default" / "startup"
+    startup.mkdir(parents=True)
+    (startup / "wrong.py").write_text(WRONG_ESTIMATOR)
+    hide_data = "import fdalab.datasets.files as f\nf.cache_folder = lambda: f.Path('absent')\n"
+    (startup / "no_data.py").write_text(hide_data)
+    environment = {k: v for k, v in os.environ.items() if k not in ("CI", "FDALAB_DATA")}
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "--color=no", "notebooks"],
+        cwd=tmp_path,
+        env=environment | {"IPYTHONDIR": str(tmp_path / "ipython")},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 1 and re.search(r"\b1 failed, \d+ passed", run.stdout), run.stdout
+    assert "Cell outputs differ" in run.stdout and "estimated effect at the centre" in run.stdout
