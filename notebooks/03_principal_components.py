@@ -52,9 +52,9 @@ print(f"{len(y)} complete curves from {len(set(station))} stations")
 
 DAY, DEGREES = "day of the year", "temperature (°C)"
 figure, (left, right) = panels(2, size=(4.5, 3))
-left.plot(day, y[::100].T, lw=0.5)
-left.set(title="Twelve of the curves", xlabel=DAY, ylabel=DEGREES)
-right.plot(day, centred[::100].T, lw=0.5)
+left.plot(day, y[::150].T, lw=0.5)
+left.set(title="Eight of the curves", xlabel=DAY, ylabel=DEGREES)
+right.plot(day, centred[::150].T, lw=0.5)
 right.set(title="The same, less the mean curve", xlabel=DAY, ylabel="difference (°C)")
 figure.suptitle(source)
 plt.show()
@@ -146,7 +146,7 @@ figure, (left, right) = panels(2, size=(4.5, 3.2))
 left.plot(scores[:, 0], scores[:, 1], ".", color="0.75", ms=2, label="one year")
 left.plot(places[0], places[1], "o", ms=4, label="a station's mean")
 extremes = [*places.idxmin(), *places.idxmax()]
-for name, offset in zip(extremes, [(0, -45), (0, -25), (0, -55), (-10, 25)], strict=True):
+for name, offset in zip(extremes, [(0, -45), (0, -25), (15, -70), (-10, 25)], strict=True):
     style = {"textcoords": "offset points", "ha": "center", "arrowprops": {"arrowstyle": "-"}}
     left.annotate(name.title(), places.loc[name], offset, **style)
 left.set(xlabel="score 1", ylabel="score 2")

@@ -214,9 +214,9 @@ legend_below(figure)
 
 # %% [markdown]
 # The people with one scan move most. The figure also holds a warning: those scanned most often tend
-# to have low FA. That is why OLS, which mixes up the two comparisons, saw so little change with
-# time. Our model assumes that $u_i$ is unrelated to the covariates, and exercise 3 checks how much
-# that matters here.
+# to have low FA. That helps to explain why OLS, which mixes up the two comparisons, saw so little
+# change with time. Our model assumes that $u_i$ is unrelated to the covariates, and exercise 3
+# checks how much that matters here.
 #
 # ## The library gives the same numbers
 #

@@ -191,10 +191,11 @@ legend_below(figure)
 #
 # $$S = \int \frac{\hat\beta_{\text{sex}}(s)^2}{\operatorname{var}\hat\beta_{\text{sex}}(s)}\,ds.$$
 #
-# How large would $S$ be by chance? The *wild bootstrap* makes data in which the hypothesis is true.
-# Fit the model without sex. Multiply all of a child's residuals by one random number, which keeps
-# every correlation within the child. Add them back to that fit, and estimate again. Since the
-# estimate is linear in each child's scores, thousands of refits are one matrix product.
+# The variance is that of GLS at $s$, and only sets the weights. How large would $S$ be by chance?
+# The *wild bootstrap* makes data in which the hypothesis is true. Fit the model without sex.
+# Multiply all of a child's residuals by one random number, which keeps every correlation within the
+# child. Add them back to that fit, and estimate again. Since the estimate is linear in each child's
+# scores, thousands of refits are one matrix product.
 
 # %%
 variance = np.linalg.inv(information)[:, 1, 1]
@@ -268,7 +269,7 @@ plt.show()
 # %% [markdown]
 # Age matters and sex does not show. The band says what "does not show" is worth: a difference of
 # more than about 0.05 is ruled out everywhere, and a smaller one is not. Children differ mainly in
-# their level of FA over most of the tract, and next in the balance between its two ends.
+# their level of FA over most of the tract, and next in the balance between its two halves.
 #
 # ## How it fails: a narrow effect drowns in an integral
 #

@@ -178,7 +178,7 @@ legend_below(figure)
 
 # %% [markdown]
 # The two ends of the tract are half grown within six months of birth. The slowest stretch, near arc
-# length 37, takes about three times as long.
+# length 37, takes three or four times as long.
 #
 # ## The library gives the same numbers
 #
@@ -200,7 +200,8 @@ figure = fit.plot(xlabel=ARC)
 # %% [markdown]
 # The bands come from the children's contributions, as in lesson 5. Following the paper, the joint
 # band has one width all along, which is set by the least certain positions. The asymptote is known
-# well, and the rate only roughly.
+# well, and the rate only roughly. But no horizontal line fits inside the rate's joint band, so the
+# parts of the tract do grow at different speeds.
 #
 # ## How it fails: a parameter that the data cannot see
 #

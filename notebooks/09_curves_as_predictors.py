@@ -104,6 +104,9 @@ right.set(title="Slopes by least squares", xlabel=TIME, ylabel=SLOPE)
 legend_below(figure)
 
 # %% [markdown]
+# The scores give a much calmer slope, with 3 coefficients in place of 23. But they hold only half
+# of the curves' variance, and we will have to ask what the other half might hide.
+#
 # ## A slope function for each person
 #
 # Least squares ignored the people. Write $\beta_i = \sum_k \theta_{ik}\phi_k$ too, and the random

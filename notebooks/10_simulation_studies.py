@@ -280,12 +280,12 @@ for reading in ["printed", "unit-norm"]:
 # within Monte Carlo error of the paper. (A thousand replicates give 0.088 and 0.015.) The estimator
 # is fine; the data were not what the text says. Each of the five papers has such a lesson.
 #
-# - **Say what scale a number is on.** Besides this case, the first table of Liu and colleagues
-#   comes out only if what the text gives as variances are standard deviations, and one covariate is
-#   drawn differently. Their second table we cannot explain, and the scorecard says so.
+# - **Say what scale a number is on.** Besides this case, the first table of Liu and colleagues is
+#   matched once the text's variances are read as standard deviations, and one covariate is drawn
+#   differently. Their second table we cannot explain, and the scorecard says so.
 # - **Generate the text and the data from one source.** The script of Ma and colleagues has
-#   eigenvalues twice those in their text, which changes the power a great deal. A parameters cell
-#   cannot disagree with its own notebook.
+#   eigenvalues twice those in their text, which changes the power a great deal. Keep such numbers
+#   in one place, such as a parameters cell, and publish it.
 # - **Do not help the method.** The script of Kong and colleagues starts each fit at the true
 #   values, and retries until it converges. Users can do neither. Start from the data, and count the
 #   failures.
