@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams
 

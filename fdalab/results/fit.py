@@ -28,7 +28,7 @@ class Function:
     band: Band
 
     def table(self, level: float) -> pd.DataFrame:
-        """The columns of ``Fit.bands``. Each band is widened, if need be, to hold the one within."""
+        """The columns of ``Fit.bands``. Each band is widened to hold the one within."""
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
         lower, upper = self.band.pointwise(level)
