@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import jupytext
+import nbformat
 import numpy as np
 import pytest
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 import fdalab
 from fdalab.simulate import stand_ins
@@ -87,6 +89,13 @@ def test_a_stand_in_is_used_only_without_the_data_and_says_so(monkeypatch, capsy
         stand_ins.real_or_simulated("ndra")
 
 
+def run_nbval(folder, environment):
+    shutil.copy(ROOT / "conftest.py", folder)
+    command = [sys.executable, "-m", "pytest", "-q", "--color=no", "notebooks"]
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    return run.stdout
+
+
 # IPython runs this as the kernel starts. The estimator oversmooths, but raises no error and leaves
 # the pointwise fits alone, so none of the lesson's own assertions can notice.
 WRONG_ESTIMATOR = """
@@ -101,19 +110,22 @@ def test_nbval_fails_a_wrong_estimator(tmp_path):
     """It runs without the real data, so it also shows that the rest of the lesson then passes."""
     (tmp_path / "notebooks").mkdir()
     shutil.copy(LESSONS[0].with_suffix(".ipynb"), tmp_path / "notebooks")
-    shutil.copy(ROOT / "conftest.py", tmp_path)
     startup = tmp_path / "ipython" / "profile_default" / "startup"
     startup.mkdir(parents=True)
     (startup / "wrong.py").write_text(WRONG_ESTIMATOR)
     hide_data = "import fdalab.datasets.files as f\nf.cache_folder = lambda: f.Path('absent')\n"
     (startup / "no_data.py").write_text(hide_data)
     environment = {k: v for k, v in os.environ.items() if k not in ("CI", "FDALAB_DATA")}
-    run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--color=no", "notebooks"],
-        cwd=tmp_path,
-        env=environment | {"IPYTHONDIR": str(tmp_path / "ipython")},
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 1 and re.search(r"\b1 failed, \d+ passed", run.stdout), run.stdout
-    assert "Cell outputs differ" in run.stdout and "estimated effect at the centre" in run.stdout
+    report = run_nbval(tmp_path, environment | {"IPYTHONDIR": str(tmp_path / "ipython")})
+    assert re.search(r"\b1 failed, \d+ passed", report), report
+    assert "Cell outputs differ" in report and "estimated effect at the centre" in report
+
+
+def test_nbval_compares_a_solution_with_the_text_under_it(tmp_path):
+    solution = "<details><summary>Solution</summary>\n\n```python\nprint(a + 1)\n```\n\n"
+    cells = [new_code_cell("a = 1", execution_count=1)]
+    cells += [new_markdown_cell(f"{solution}```text\n{shown}\n```\n</details>") for shown in (2, 3)]
+    (tmp_path / "notebooks").mkdir()
+    nbformat.write(new_notebook(cells=cells), tmp_path / "notebooks" / "lesson.ipynb")
+    report = run_nbval(tmp_path, os.environ)
+    assert "1 failed, 2 passed" in report and "lesson.ipynb::Solution 2" in report
