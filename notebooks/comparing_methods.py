@@ -34,28 +34,9 @@ import pandas as pd
 
 import fdalab
 from fdalab.results.plots import COLOURS, draw_band, legend_below, panels
+from fdalab.simulate.stand_ins import real_or_simulated
 
-
-def stand_in(rng):
-    """Simulated scans with the columns of the DTI data."""
-    s, person = np.linspace(0, 1, 93), np.repeat(np.arange(120), 3)
-    case, female = rng.uniform(size=(2, 120))[:, person] < [[0.7], [0.3]]
-    years = np.tile([0, 1, 2], 120) * rng.uniform(0.5, 1.5, 120)[person]
-    shapes = np.cos(np.pi * np.outer(np.arange(8), s)) / np.arange(1, 9)[:, None]
-    fa = 0.55 + 0.05 * np.cos(4 * np.pi * s) + np.outer(years, 0.01 * s**2)
-    fa -= np.outer(case, 0.03 + 0.04 * np.sin(np.pi * s))
-    fa += (rng.normal(0, 0.05, (120, 8))[person] + rng.normal(0, 0.015, (360, 8))) @ shapes
-    curves = pd.DataFrame(rng.normal(fa, 0.01), columns=[f"cca_{k}" for k in range(1, 94)])
-    sex = pd.Categorical(np.where(female, "female", "male"), ["male", "female"])
-    return curves.assign(id=person, case=case.astype(int), years=years, sex=sex)
-
-
-try:
-    data, source = fdalab.datasets.dti(), "DTI data"
-except fdalab.datasets.DataUnavailable:
-    data, source = stand_in(np.random.default_rng(seed)), "SIMULATED stand-in"
-    print("The DTI data are unavailable, so every result below is from simulated scans.")
-    print("The remarks in the text are about the real ones.")
+data, source = real_or_simulated("dti")
 print(f"{source}: {len(data)} scans of {data['id'].nunique()} people")
 
 # %% [markdown]
