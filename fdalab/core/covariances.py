@@ -28,7 +28,7 @@ class GaussianErrors:
 
     def bands(self, contrast: Array) -> list[Band]:
         """One band for each row of ``contrast`` (row, term), all from the same draws."""
-        terms = np.flatnonzero(contrast.any(axis=0))
+        terms = np.flatnonzero(contrast.any(axis=0)).tolist()
         covariance = np.block([[self.covariance(r, t) for t in terms] for r in terms])
         scale = np.sqrt(np.abs(np.diag(covariance)))
         root = covariance_root(ratio(covariance, np.outer(scale, scale))) * scale
@@ -98,10 +98,9 @@ class AnalyticCovariance:
 
     def __call__(self, r: int, t: int) -> Array:
         left, right = self.loadings[:, :, r], self.loadings[:, :, t]
-        raw = sum(
-            surface * _over_subjects(left @ direction, right)
-            for surface, direction in zip(self.surfaces, self.directions, strict=True)
-        )
+        raw = np.zeros(self.surfaces.shape[1:])
+        for surface, direction in zip(self.surfaces, self.directions, strict=True):
+            raw += surface * _over_subjects(left @ direction, right)
         np.fill_diagonal(raw, self.pointwise[:, r, t])
         return self.smoothers[r].T @ raw @ self.smoothers[t]
 

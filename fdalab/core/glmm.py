@@ -37,7 +37,7 @@ class GeneralisedModels(Models):
             by_row(np.where(self.seen, offset, 0.0), 0.0),
         )
         self.constant = -2 * (structure.sums @ family.constant(self.data.y, self.data.size))
-        self._flag(~self.data.y.any(axis=0), CONSTANT)
+        self._flag(self.data.y.sum(axis=0) == 0, CONSTANT)
         self.start, finite = self._regression()
         self._flag(~finite & (self.data.y == self.data.size).all(axis=0), CONSTANT)
         self._flag(~finite, SEPARATED)

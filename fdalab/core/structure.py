@@ -131,7 +131,7 @@ def _pattern_and_units(values: Array, variances: Sequence[int] | None) -> tuple[
         shared = (members @ squares / members.sum(axis=1)) @ members
         return members[:, :, None] * np.eye(size), np.diag(shared**-0.5)
     pattern = np.eye(size * size).reshape(size, size, size, size)[np.tril_indices(size)]
-    upper = np.linalg.qr(flat / np.sqrt(squares * len(flat)), mode="r")
+    upper = np.asarray(np.linalg.qr(flat / np.sqrt(squares * len(flat)), mode="r"))
     if len(upper) < size or np.abs(np.diag(upper)).min() < 1e-8:
         upper = np.eye(size)
     return pattern, np.linalg.inv(upper * np.sign(np.diag(upper))[:, None] * np.sqrt(squares))

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -23,7 +24,8 @@ def sources() -> dict[str, dict[str, str]]:
 
 
 def cache_folder() -> Path:
-    import pooch
+    with warnings.catch_warnings(action="ignore"):  # in a notebook, its tqdm asks for widgets
+        import pooch
 
     return pooch.os_cache("fdalab")
 

@@ -46,7 +46,7 @@ def panels(
 
 def legend_below(figure: "Figure", axes: Sequence["Axes"] = (), columns: int = 6) -> None:
     """One legend under all the panels, each label once, so that it covers no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for panel in axes or figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
