@@ -144,12 +144,14 @@ with card.item("Table 1", "What the text says of it") as item:
 
 # %%
 CAUSES = {
-    "population": "The printed values behave as plain MISE; see the reading sd-normal, mise.",
+    "population": "Most printed values behave as plain MISE; see the mise readings.",
     "individual": "The cause is not known: no measure that we tried gives the printed values.",
 }
+WILD = "Without noise, a few wild GCV fits dominate our mean; a match then says little."
 
 with card.item("Table 2", "Slope functions") as item:
     summary, published = card.summary("tables"), card.published("table2")
+    published["note"] = np.where(published["noise"] == 0, WILD, "")
     quantity = "{slope} slope of {term}, " + WHERE
     defined = published.assign(
         metric=published["slope"] + "_relative_" + published["term"],
@@ -164,8 +166,8 @@ with card.item("Table 2", "Slope functions") as item:
     population = population.assign(metric="population_" + population["term"])
     for method, reading in {"gcv": "sd-normal, mise", "reml": "sd-normal, mise, reml"}.items():
         own = rows_of(summary, method=method, reading="sd-normal").drop(columns="reading")
-        note = "A few wild GCV fits can make the tolerance wide." if method == "gcv" else ""
-        table2[reading] = item.compare(population, own, quantity, reading=reading, note=note)
+        rows = population if method == "gcv" else population.drop(columns="note")
+        table2[reading] = item.compare(rows, own, quantity, reading=reading)
     item.table(side_by_side(table2, SCENARIO, ["slope", "term"]), "The paper's values and ours")
 
     for reading in READINGS:
@@ -182,6 +184,7 @@ with card.item("Table 2", "Slope functions") as item:
                 fall > 10,
                 ours=fall,
                 published=printed,
+                cause=WILD,
                 **options,
             )
             mse = by_scenario(own, f"individual_relative_{term}")
@@ -206,6 +209,7 @@ with card.item("Table 2", "Other measures") as item:
     measures = {
         "population": {
             "oracle, RMISE": ("population_relative", "oracle", "mean", 0.5),
+            "REML, RMISE": ("population_relative", "reml", "mean", 0.5),
             "GCV, MISE": ("population", "gcv", "mean", 1),
             "GCV, median ISE": ("population", "gcv", "median", 1),
             "REML, MISE": ("population", "reml", "mean", 1),
@@ -234,21 +238,29 @@ with card.item("Table 2", "Other measures") as item:
     fall = clean["paper"].xs(50, level="subjects") / clean["paper"].xs(100, level="subjects")
     ratio = clean["REML, MISE"] / clean["paper"]
     card.finding(
-        f"Table 2's population columns behave as plain MISE. Without noise, doubling n divides "
+        f"Without noise, Table 2's population columns behave as plain MISE. Doubling n divides "
         f"them by {fall.min():.2f} to {fall.max():.2f}, where a root error allows 1.41, and "
         f"{(clean['paper'] < clean['oracle, RMISE']).sum()} of {len(clean)} lie below an oracle's "
         f"RMISE. Our MISE with REML smoothing is {ratio.min():.2f} to {ratio.max():.2f} times them."
     )
+    noisy = other["population"].loc["x2"].xs(1.0, level="noise")
+    plain_ratio, root_ratio = (noisy[k] / noisy["paper"] for k in ("REML, MISE", "REML, RMISE"))
+    card.finding(
+        f"With noise, the second slope does not fit that reading: our MISE is "
+        f"{plain_ratio.min():.2f} to {plain_ratio.max():.2f} times the printed values, and our "
+        f"RMISE {root_ratio.min():.2f} to {root_ratio.max():.2f} times."
+    )
     spans = other["individual"].agg(["min", "max"]).apply(lambda c: "{:.2f} to {:.2f}".format(*c))
     card.finding(
         f"Table 2's individual columns ({spans['paper']}) stay unexplained: the defined measure "
-        f"gives {spans['REML, RMISE']}, and that of the deviations alone "
+        f"with REML gives {spans['REML, RMISE']}, and that of the deviations alone "
         f"{spans['REML, RMISE of b']}."
     )
     worse = other["population"]["GCV, MISE"] / other["population"]["REML, MISE"]
     card.finding(
         f"GCV sometimes undersmooths wildly: its MISE is {worse.min():.1f} to {worse.max():.1f} "
-        "times that of REML, which is why REML is fdalab's default."
+        "times that of REML, which is why REML is fdalab's default. Table 2's matches under GCV "
+        "without noise come from wide Monte Carlo errors, and are no evidence."
     )
 
 # %% [markdown]
@@ -281,7 +293,8 @@ with card.item("Figure 1", "Pointwise mean, error and coverage") as item:
             exact = np.interp(gcv.index, truth.index, truth[term])
             bias = np.linalg.norm(gcv["estimate"] - exact) / np.linalg.norm(exact)
             text = f"the mean estimate for {term} is within 10% of the truth, in norm"
-            item.claim(text, bias < 0.1, ours=bias, **options)
+            cause = "The curvature penalty straightens the slope near the ends."
+            item.claim(text, bias < 0.1, ours=bias, cause=cause, **options)
             coverage = 100 * gcv["coverage"].mean()
             text = f"mean pointwise coverage for {term} is within 3 points of 95%"
             item.claim(text, abs(coverage - 95) < 3, ours=coverage, **options)
@@ -325,7 +338,7 @@ def plot_places(fit, names, units):
     """The named places, in any case of letters; other places stand in for absent ones."""
     slopes = fit.individual_slopes().rename(columns=lambda label: str(label).title())
     shown = list(dict.fromkeys([name for name in names if name in slopes] + list(slopes)))[:4]
-    figure, axes = panels(len(shown), columns=2, size=(4.2, 2.7))
+    figure, axes = panels(len(shown), columns=2, size=(4.4, 3.0))
     for panel, name in zip(axes, shown, strict=True):
         panel.plot(fit.coef, color=COLOURS[0], label="population")
         panel.plot(slopes[name], "--", color=COLOURS[1], label="this place")
