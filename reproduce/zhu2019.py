@@ -85,6 +85,59 @@ with card.item("Table 1", "Errors of the coefficient functions") as item:
     )
 
 # %% [markdown]
+# ### The rivals: WFMM and FAMM
+#
+# These rows come from `fdalab.wfmm` and `fdalab.famm`, run on the first 100 of FMEM's data sets.
+# The paper gives no settings for either; ours are in `simulations/zhu2019_rivals.py`. Its WFMM row
+# for M = 60 is not legible in our copy, so ours stands alone.
+
+# %%
+UNSTATED = "Not known: the paper does not give this method's bases or other settings."
+
+with card.item("Table 1") as item:
+    rivals, errors = card.summary("rivals"), card.summary("estimation")
+    printed = card.published("table1").query("method != 'FMEM'")
+    label = "{method} {metric} of {term}, M = {locations}, {statistic}"
+    keys = ["method", "locations", "metric", "term", "statistic"]
+    table = printed.set_index(keys)[["published"]]
+    cell = ["locations", "metric", "term"]
+    for reading in READINGS:
+        cause = SCALE if reading == "printed" else UNSTATED
+        both = item.compare(printed, rivals, label, scale=100, reading=reading, cause=cause)
+        table[reading] = both["ours"].round(3).to_numpy()
+        chosen = "reading == @reading and metric in ['miae', 'mise']"
+        fmem = errors.query(chosen).set_index(cell)
+        for method, rows in rivals.query(chosen).groupby("method"):
+            rival = rows.set_index(cell)
+            ratio = fmem["mean"] / rival["mean"]
+            z = (fmem["mean"] - rival["mean"]) / np.hypot(fmem["mc_se"], rival["mc_se"])
+            item.claim(
+                f"each FMEM MIAE and MISE is below {method}'s (largest ratio)",
+                ratio.max() < 1,
+                ours=ratio.max(),
+                replicates=rival["replicates"].min(),
+                reading=reading,
+                note=f"FMEM minus {method}: {z.min():.1f} to {z.max():.1f} standard errors.",
+                cause="Some cells are ties, within Monte Carlo error." if z.max() < 3 else "",
+            )
+    item.table(table.unstack("statistic", sort=False), "WFMM's and FAMM's errors x 100")
+
+    by = ["reading", "method", "locations"]
+    ours = rivals.pivot_table("mean", by, "metric")
+    shown = ["miae", "mise", "pointwise_coverage", "joint_coverage", "converged"]
+    item.table((100 * ours[shown]).round(2), "The rivals x 100, averaged over the three terms")
+    spans = {
+        method: 100
+        * means(rivals, "miae", "term", method=method, reading="unit-norm", locations=40)
+        for method in ("WFMM", "FAMM")
+    }
+    card.finding(
+        "The paper's FAMM has about twice the MIAE of its other methods. At M = 40, unit-norm, "
+        + " and ".join(f"our {m} has {v.min():.2f} to {v.max():.2f}" for m, v in spans.items())
+        + "."
+    )
+
+# %% [markdown]
 # ### Beyond the paper: the gain of step III, and the bands' coverage
 #
 # Theorem 1 says that weighting the visits makes the estimate more precise, and section 3.3 that
