@@ -152,7 +152,7 @@ with card.item("Table 1") as item:
             / means(errors, "initial_mise", by),
             "pointwise coverage": means(errors, "pointwise_coverage", by),
             "joint coverage": means(errors, "joint_coverage", by),
-            "joint coverage, constant width": means(errors, "constant_width_coverage", by),
+            "joint coverage, width as the se": means(errors, "tapered_coverage", by),
         }
     )
     item.table((100 * extra).round(1), "Step III against step I, and 95% bands, in per cent")
@@ -165,7 +165,7 @@ with card.item("Table 1") as item:
             replicates=gains["replicates"].min(),
             reading=reading,
         )
-    saved, _, _, covers = (f"{c.min():.0%} to {c.max():.0%}" for _, c in extra.items())
+    saved, _, covers, _ = (f"{c.min():.0%} to {c.max():.0%}" for _, c in extra.items())
     card.finding(f"Step III saves {saved} of step I's MISE. The paper's 95% bands cover {covers}.")
 
 # %% [markdown]
@@ -436,7 +436,7 @@ DRAWS = 20_000
 
 with card.item("Figure 6", "Coefficient functions and tests") as item:
     fit = ndar_fit()
-    bands = dict(list(fit.bands(constant_width=True).groupby("term", sort=False)))
+    bands = dict(list(fit.bands().groupby("term", sort=False)))
     figure, axes = panels(4, columns=2, size=(4.2, 2.6))
     for panel, (term, band) in zip(axes, bands.items(), strict=True):
         limits = band["joint_lower"], band["joint_upper"]

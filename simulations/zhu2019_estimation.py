@@ -44,7 +44,7 @@ def one_replicate(rng, subjects, locations, reading, draws):
     fit = fdalab.fmem(study.formula, study.arrays, grid=study.grid, draws=draws, seed=rng)
     truth = study.coef.to_numpy().T
     refined, initial = fit.coef.to_numpy().T - truth, fit.initial_coef.to_numpy().T - truth
-    bands, paper_bands = fit.bands(), fit.bands(constant_width=True)
+    bands, tapered = fit.bands(), fit.bands(constant_width=False)
 
     # The grid holds the midpoints of equal cells, so a mean over it is an integral over [0, 1].
     metrics = {
@@ -55,7 +55,7 @@ def one_replicate(rng, subjects, locations, reading, draws):
         "mise_gain": np.mean(initial**2 - refined**2, axis=1),
         "pointwise_coverage": covered(bands, truth, "").mean(axis=1),
         "joint_coverage": covered(bands, truth, "joint_").all(axis=1),
-        "constant_width_coverage": covered(paper_bands, truth, "joint_").all(axis=1),
+        "tapered_coverage": covered(tapered, truth, "joint_").all(axis=1),
     }
     return [
         {"term": term} | {name: values[k] for name, values in metrics.items()}

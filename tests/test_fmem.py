@@ -63,7 +63,7 @@ def test_the_parts_of_a_fit_agree(fit):
     np.testing.assert_allclose(fit.predict(STUDY.data), fit.fitted)
     new = pd.DataFrame({"id": [999], "x1": [0.0], "x2": [1.0]})
     np.testing.assert_allclose(fit.predict(new).iloc[0], fit.coef["Intercept"] + fit.coef["x2"])
-    assert list(fit.bands(constant_width=True)) == list(fit.bands())
+    assert list(fit.bands(constant_width=False)) == list(fit.bands())
     assert fit.test("x1") == fit.test({"x1": 1}) == fit_to().test("x1")
     assert "bandwidths" in repr(fit)
 

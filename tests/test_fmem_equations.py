@@ -230,7 +230,7 @@ def test_bands_come_from_refits_to_resampled_residuals(fit, literal):
     se = np.sqrt(np.sum(refits**2, axis=0))
     rng = np.random.default_rng(3)
     rng.integers(2**63)  # the fit's first draw seeds its tests
-    bands, level_bands = fit.bands(0.9), fit.bands(0.9, constant_width=True)
+    bands, level_bands = fit.bands(0.9, constant_width=False), fit.bands(0.9)
     processes = np.abs(multiplier_draws(refits, 200, rng))
     for k, term in enumerate(fit.coef):
         pointwise = (bands["upper"] - bands["estimate"])[bands["term"] == term]

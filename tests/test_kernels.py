@@ -9,23 +9,21 @@ GRID = np.sort(np.random.default_rng(0).uniform(3, 13, 60))
 CURVE = np.random.default_rng(1).normal(size=60)
 
 
-@pytest.mark.parametrize("kernel", kernels.KERNELS)
-def test_each_kernel_is_a_density(kernel):
+def test_the_kernel_is_a_density():
     grid = np.linspace(-10, 10, 20001)
-    weights = kernels.kernel_weights(grid, np.array([0.5, 1.5]), at=np.zeros(1), kernel=kernel)
+    weights = kernels.kernel_weights(grid, np.array([0.5, 1.5]), at=np.zeros(1))
     np.testing.assert_allclose(np.trapezoid(weights, grid), 1, atol=1e-5)
 
 
-@pytest.mark.parametrize("kernel", ["epanechnikov", "gaussian"])
 @pytest.mark.parametrize(("degree", "derivative"), [(0, 0), (1, 0), (1, 1), (2, 2), (3, 1), (3, 2)])
-def test_smoothers_match_weighted_polynomial_fits(kernel, degree, derivative):
+def test_smoothers_match_weighted_polynomial_fits(degree, derivative):
     at, bandwidths = np.array([3.2, 7.0, 12.9]), np.array([1.7, 4.0])
     matrices = kernels.local_polynomial(
-        GRID, bandwidths, degree=degree, derivative=derivative, at=at, kernel=kernel
+        GRID, bandwidths, degree=degree, derivative=derivative, at=at
     )
     for matrix, h in zip(matrices, bandwidths, strict=True):
         for row, s in zip(matrix, at, strict=True):
-            root = np.sqrt(kernels.KERNELS[kernel]((GRID - s) / h))
+            root = np.sqrt(kernels.epanechnikov((GRID - s) / h))
             taylor = np.polynomial.polynomial.polyfit(GRID - s, CURVE, degree, w=root)
             assert row @ CURVE == pytest.approx(factorial(derivative) * taylor[derivative])
 

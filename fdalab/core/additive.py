@@ -20,7 +20,7 @@ from scipy.linalg import block_diag, eigh
 
 from fdalab.core.arrays import Array
 from fdalab.core.bases import difference_penalty
-from fdalab.core.components import Components, Weighted, residual_weights
+from fdalab.core.cross_products import CrossProducts, Weighted, residual_weights
 from fdalab.core.linalg import apply, product, transpose
 from fdalab.core.optimise import minimise
 from fdalab.core.structure import Structure
@@ -98,7 +98,7 @@ class AdditiveModel:
 
         self.phi, roughness = diagonalise(random_basis)
         self.roughness = roughness / np.median(roughness)
-        self.components = Components(x, (self.y @ self.phi).T, structure)
+        self.products = CrossProducts(x, (self.y @ self.phi).T, structure)
 
         # Column j of the stacked design would be column term[j] of x times splines[:, j].
         self.sizes = np.array([basis.shape[1] for basis in bases])
@@ -151,7 +151,7 @@ class AdditiveModel:
     def _weigh(self, penalties: Array) -> tuple[Array, float]:
         """D'V^-1 D and log |V| of the stacked data."""
         theta, inflation = self._split(penalties)
-        weighted = self.components.weigh(theta)
+        weighted = self.products.weigh(theta)
         grams = (weighted.gram / inflation[:, None, None])[:, self.columns][:, :, self.columns]
         gram = self.gram_off + np.einsum("kij,ki,kj->ij", grams, self.on_phi, self.on_phi)
         log_det = weighted.log_det.sum() + len(self.y) * np.log(inflation).sum()
@@ -171,9 +171,9 @@ class AdditiveModel:
         """
         curves, back = np.unique(gaps.curve, return_inverse=True)
         subject = self.structure.subject[curves]
-        half_z = apply(weighted.half[..., subject], self.components.z[curves].T[:, None])
+        half_z = apply(weighted.half[..., subject], self.products.z[curves].T[:, None])
         explained = product(transpose(weighted.half_d[..., subject]), half_z[:, None])[:, 0]
-        solved = (self.components.d[:, curves] - explained.transpose(1, 2, 0)).swapaxes(0, 1)
+        solved = (self.products.d[:, curves] - explained.transpose(1, 2, 0)).swapaxes(0, 1)
 
         phi, real = self.phi[gaps.location], gaps.real[:, :, None]
         along = solved[:, :, self.columns] * self.on_phi / inflation[:, None]
@@ -203,12 +203,12 @@ class AdditiveModel:
 
         # With each gap at its prediction, the complete-data formula gives the random functions.
         theta, inflation = self._split(random)
-        weighted, y = self.components.weigh(theta), self.y.copy()
+        weighted, y = self.products.weigh(theta), self.y.copy()
         for gaps in self.gaps:
             own, cross = self._gap_equations(gaps, weighted, inflation)
             excess = np.linalg.solve(own, cross) @ residual_weights(alpha)
             y[gaps.curve[gaps.real], gaps.location[gaps.real]] -= excess[gaps.real]
-        filled = Components(self.x, (y @ self.phi).T, self.structure)
+        filled = CrossProducts(self.x, (y @ self.phi).T, self.structure)
         effects = filled.effects(theta, (coef @ self.phi).T)
         standard = np.linalg.solve(self.structure.units, effects)[self.structure.subject]
         residual = y - self.x @ coef - np.einsum("cq,cqk->ck", filled.z, standard) @ self.phi.T

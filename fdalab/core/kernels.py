@@ -2,23 +2,21 @@
 
 A smoother is a matrix (target, location): ``curves @ matrix.T`` smooths each row of ``curves``.
 Give an array of bandwidths and its axes come first, so one product tries them all. A bandwidth
-is in the grid's units: the half-width of the window, or the Gaussian kernel's standard deviation.
+is in the grid's units: the half-width of the window.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import factorial
 
 import numpy as np
 
 from fdalab.core.arrays import Array
 
-KERNELS: dict[str, Callable[[Array], Array]] = {
-    "epanechnikov": lambda u: 0.75 * np.maximum(1 - u * u, 0.0),
-    "biweight": lambda u: 15 / 16 * np.maximum(1 - u * u, 0.0) ** 2,
-    "triangular": lambda u: np.maximum(1 - np.abs(u), 0.0),
-    "gaussian": lambda u: np.exp(-u * u / 2) / np.sqrt(2 * np.pi),
-}
 WINDOW = 128  # targets smoothed at once on a long grid
+
+
+def epanechnikov(u: Array) -> Array:
+    return 0.75 * np.maximum(1 - u * u, 0.0)
 
 
 def scaled_offsets(grid: Array, bandwidth: float | Array, at: Array | None = None) -> Array:
@@ -27,12 +25,10 @@ def scaled_offsets(grid: Array, bandwidth: float | Array, at: Array | None = Non
     return (grid - targets[:, None]) / np.asarray(bandwidth, dtype=float)[..., None, None]
 
 
-def kernel_weights(
-    grid: Array, bandwidth: float | Array, *, at: Array | None = None, kernel: str = "epanechnikov"
-) -> Array:
+def kernel_weights(grid: Array, bandwidth: float | Array, *, at: Array | None = None) -> Array:
     """``K_h(s_m - s) = K((s_m - s) / h) / h`` as (..., target, location), not normalised."""
     width = np.asarray(bandwidth, dtype=float)[..., None, None]
-    return KERNELS[kernel](scaled_offsets(grid, bandwidth, at)) / width
+    return epanechnikov(scaled_offsets(grid, bandwidth, at)) / width
 
 
 def local_polynomial(
@@ -42,7 +38,6 @@ def local_polynomial(
     degree: int = 1,
     derivative: int = 0,
     at: Array | None = None,
-    kernel: str = "epanechnikov",
 ) -> Array:
     """The smoother (..., target, location) that estimates a curve, or one of its derivatives.
 
@@ -53,7 +48,7 @@ def local_polynomial(
     if not 0 <= derivative <= degree:
         raise ValueError(f"derivative {derivative} needs a degree of at least {derivative}")
     offsets = scaled_offsets(grid, bandwidth, at)
-    weights = KERNELS[kernel](offsets)
+    weights = epanechnikov(offsets)
     weights[weights < 1e-12] = 0.0  # a point on the window's edge is outside, however it rounds
     points = (weights > 0).sum(axis=-1, keepdims=True)
 

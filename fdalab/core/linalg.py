@@ -73,6 +73,12 @@ def solve_factored(factor: Array, v: Array) -> Array:
     return solve_lower(transpose(factor)[::-1, ::-1], half[::-1])[::-1, 0]
 
 
+def orthonormalising(columns: Array) -> Array:
+    """The matrix that makes one set of ``columns`` (row, k) orthogonal, with mean squares of 1."""
+    triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
+    return np.linalg.inv(triangle) * np.sign(triangle.diagonal())
+
+
 def blocks(count: int, size_of_one: int, block_size: int = BLOCK_SIZE) -> list[slice]:
     """Cut ``range(count)`` into even slices that each hold about ``block_size`` numbers."""
     pieces = min(count, -(-count * size_of_one // block_size))

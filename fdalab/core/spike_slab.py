@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fdalab.core.arrays import Array
-from fdalab.core.components import Components, residual_weights
+from fdalab.core.cross_products import CrossProducts, residual_weights
 from fdalab.core.structure import Structure
 
 _FLAT = 1e8  # a slab this many times the sampling variance shrinks nothing
@@ -66,8 +66,8 @@ class Sampler:
     def __init__(self, x: Array, y: Array, structure: Structure, theta: Array) -> None:
         self.rows, self.theta = len(x), theta.copy()
         self.origin = np.linalg.lstsq(x, y.T)[0].T  # taken out, so that no digits are lost
-        self.components = Components(x, y - self.origin @ x.T, structure)
-        self.gram, self.log_det = self.components.weigh(theta)[:2]
+        self.products = CrossProducts(x, y - self.origin @ x.T, structure)
+        self.gram, self.log_det = self.products.weigh(theta)[:2]
         inverse = np.linalg.inv(self.gram[:, :-1, :-1])
         self.estimate = self.origin + (inverse @ self.gram[:, :-1, -1:])[:, :, 0]
         self.variance = self._squares(self.gram, self.estimate) / (len(x) - x.shape[1])
@@ -85,14 +85,14 @@ class Sampler:
     ) -> Posterior:
         """Alternate between the fixed effects and the variances."""
         included = rng.uniform(size=prior.slab.shape) < np.maximum(prior.inclusion, 0.5)
-        subjects = self.components.structure.subjects
+        subjects = self.products.structure.subjects
         widths = 3 * (0.5 + np.abs(self.theta)) / np.sqrt(subjects)
         coef, variance = np.empty((draws, *included.shape)), np.empty((draws, len(included)))
         effects, thinned = np.zeros(()), range(0, draws, max(draws // 25, 1))
         for step in progress(range(-burn_in, draws)):
             beta = self._draw_coef(prior, included, rng)
             if not known_variances:
-                if count := self.components.structure.parameters:
+                if count := self.products.structure.parameters:
                     k = step % count
                     accepted = self._move_theta(beta, k, widths[:, k], rng)
                     if step < 0:  # tune towards the best acceptance rate for one dimension
@@ -101,7 +101,7 @@ class Sampler:
             if step >= 0:
                 coef[step], variance[step] = beta, self.variance
             if step in thinned:
-                effects = effects + self.components.effects(self.theta, beta - self.origin)
+                effects = effects + self.products.effects(self.theta, beta - self.origin)
         return Posterior(coef, variance, effects / len(thinned))
 
     def _squares(self, gram: Array, beta: Array) -> Array:
@@ -142,7 +142,7 @@ class Sampler:
 
         theta = self.theta.copy()
         theta[:, k] += width * rng.standard_normal(len(theta))
-        gram, log_det = self.components.weigh(theta)[:2]
+        gram, log_det = self.products.weigh(theta)[:2]
         loss = deviance(theta, gram, log_det) - deviance(self.theta, self.gram, self.log_det)
         accepted = loss / 2 < rng.exponential(size=len(theta))
         for current, proposed in (self.theta, theta), (self.gram, gram), (self.log_det, log_det):

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.kernels import KERNELS
+from fdalab.core.kernels import epanechnikov
 from fdalab.core.modes import Panel
 from fdalab.core.nlmm import NonlinearFit
 from fdalab.core.optimise import minimise
@@ -24,8 +24,7 @@ def _windows(grid: Array, bandwidth: float) -> tuple[Array, Array, Array]:
     index = first + np.arange((last - first).max())[:, None]
     inside, index = index < last, np.minimum(index, len(grid) - 1)
     offsets = inside * (grid[index] - grid) / bandwidth
-    kernel = KERNELS["epanechnikov"]
-    return index, offsets, inside * kernel(offsets) / kernel(np.zeros(1))
+    return index, offsets, inside * epanechnikov(offsets) / epanechnikov(np.zeros(1))
 
 
 @np.errstate(all="ignore")

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from fdalab.core import linalg
 from fdalab.core.arrays import Array
-from fdalab.core.kernels import KERNELS, WINDOW, local_polynomial, scaled_offsets, windows
+from fdalab.core.kernels import WINDOW, epanechnikov, local_polynomial, scaled_offsets, windows
 
 _RIDGE = 1e-10  # keeps a window of one point, or a level held by one subject, solvable
 
@@ -79,7 +79,7 @@ class VisitWeights:
 def _moment_kernels(grid: Array, bandwidth: float, at: Array) -> Array:
     """K(u), u K(u) and u^2 K(u), as (power, location, target)."""
     offsets = -scaled_offsets(at, bandwidth, grid)
-    weights = KERNELS["epanechnikov"](offsets)
+    weights = epanechnikov(offsets)
     return np.array([weights, weights * offsets, weights * offsets**2])
 
 

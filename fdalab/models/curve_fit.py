@@ -9,6 +9,7 @@ import pandas as pd
 
 from fdalab.core.arrays import Array
 from fdalab.data.design import Column, Design
+from fdalab.errors import InputError
 from fdalab.results.fit import Fit, Function
 
 
@@ -93,6 +94,22 @@ class CurveFit(Fit):
 
     def _expected(self, design: Design, effects: Sequence[Array]) -> Array:
         return linear_predictor(design, self.coef.to_numpy().T, effects)
+
+    def _hypothesis(self, terms: Any, value: Any, used: Array) -> tuple[Array, Array, str]:
+        """``C beta(s) = value(s)``: the matrix, the value (row, ``used`` location) and words."""
+        contrast, words = self._contrast(terms)
+        shape = (len(contrast), len(self._grid))
+        try:
+            value = np.broadcast_to(np.asarray(value, dtype=float), shape)[:, used]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"value must be a number, a curve of {shape[1]} points, or an array {shape}."
+            ) from None
+        if not np.isfinite(value).all():
+            raise InputError("value must be finite wherever the fit has an estimate.")
+        if value.any():
+            words = words.replace("= 0 along", "= the given value along")
+        return contrast, value, words
 
     @cached_property
     def fitted(self) -> pd.DataFrame:

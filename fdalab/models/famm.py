@@ -18,7 +18,7 @@ _NEEDS = Needs("famm", response="curve", curves="no", min_points=MIN_POINTS)
 _MAX_GAP_WORK = 2e10  # the sum over subjects of their number of missing values, cubed
 
 
-class SplineFit(PosteriorFit):
+class FammFit(PosteriorFit):
     """The fit of ``famm``."""
 
     standard_deviations: pd.Series  # of each random part of a curve, over rows and the grid
@@ -35,7 +35,7 @@ def famm(
     smooth_residual: bool = False,
     draws: int = 2000,
     seed: Seed = 0,
-) -> SplineFit:
+) -> FammFit:
     """Fit all the curves at once, with every function a penalised cubic B-spline.
 
     The mean curve has ``intercept_basis_size`` splines; every other coefficient function, and
@@ -82,7 +82,7 @@ def famm(
     names += ["smooth residual", "noise"] if smooth_residual else ["noise"]
     spreads = pd.Series(np.sqrt([*fit.variances, fit.noise_variance]), names, name="sd")
     edf = [f"{edf:.1f} ({c.name})" for c, edf in zip(design.fixed, fit.edf, strict=True)]
-    result = SplineFit(
+    result = FammFit(
         "Functional additive mixed model (FAMM)",
         design,
         bands,

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.kernels import candidate_bandwidths
+from fdalab.core.linalg import orthonormalising
 from fdalab.core.surfaces import gram_matrices
 from fdalab.core.varying import Curves
 from fdalab.data.arguments import check_choice, check_count, check_positive, listing
@@ -85,10 +86,10 @@ def _arrange(design: Design) -> tuple[Curves, Layout]:
     """Sort the rows by subject, standardise the covariates and set unusable locations aside."""
     order = np.argsort(design.subject, kind="stable")
     y, x, z = design.response.values[order], stack(design.fixed)[order], np.empty((len(order), 0))
-    x_units, z_units = _orthonormalise(x), np.eye(0)
+    x_units, z_units = orthonormalising(x), np.eye(0)
     for term in design.random:
         z = stack(term.columns)[order]
-        z_units = _orthonormalise(z) if term.correlated else np.diag(np.mean(z**2, 0) ** -0.5)
+        z_units = orthonormalising(z) if term.correlated else np.diag(np.mean(z**2, 0) ** -0.5)
     x, z, observed = x @ x_units, z @ z_units, ~np.isnan(y)
 
     status = np.full(y.shape[1], "ok", dtype=object)
@@ -121,12 +122,6 @@ def _check_residuals(design: Design, initial: steps.Estimate) -> None:
             f"The covariates give {design.response.name!r} exactly, so it has no covariance to "
             "estimate. Check that no term is computed from the response."
         )
-
-
-def _orthonormalise(columns: Array) -> Array:
-    """The matrix that makes ``columns`` uncorrelated, each with a mean square of one."""
-    triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
-    return np.linalg.inv(triangle) * np.sign(triangle.diagonal())
 
 
 def _covariance_entries(design: Design, curves: Curves) -> Array:

@@ -16,7 +16,8 @@ from fdalab.errors import InputError
 from fdalab.models.curve_fit import CurveFit
 from fdalab.models.fmem_inference import Hypothesis, contributions
 from fdalab.models.fmem_steps import Bandwidths, Covariances, Estimate
-from fdalab.results.fit import Function
+from fdalab.results.components import Components
+from fdalab.results.fit import Function, band_table
 from fdalab.results.plots import COLOURS, legend_below, panels
 from fdalab.results.summary import HypothesisTest
 
@@ -43,15 +44,6 @@ class Layout:
         return wide
 
 
-@dataclass(frozen=True)
-class Components:
-    """Eigenvalues, their shares of the total, and eigenfunctions: one column a component."""
-
-    values: pd.Series
-    shares: pd.Series
-    functions: pd.DataFrame
-
-
 class FmemFit(CurveFit):
     """A fitted FMEM. ``coef`` is the refined estimate of step III."""
 
@@ -75,7 +67,7 @@ class FmemFit(CurveFit):
 
         # The appendix's process G(s), for both shapes of joint band.
         assert design.response.grid is not None
-        grid, functions, self._level_bands = design.response.grid, {}, {}
+        grid, functions, self._tapered = design.response.grid, {}, {}
         shares = layout.x_units @ contributions(refined)
         process = multiplier_draws(shares, draws, rng)
         for k, coef in enumerate(layout.widen(layout.x_units @ refined.coef)):
@@ -83,9 +75,9 @@ class FmemFit(CurveFit):
             se = np.sqrt(np.sum(shares[:, k] ** 2, axis=0))
             band = band_from_draws(coef, errors, se)
             band = replace(band, se=layout.widen(se), scale=None, df=len(shares) - 1)
-            functions[name] = Function(grid, coef, band)
+            self._tapered[name] = Function(grid, coef, band)
             level = replace(band, maxima=np.abs(errors).max(axis=1), scale=np.ones(len(grid)))
-            self._level_bands[name] = Function(grid, coef, level)
+            functions[name] = Function(grid, coef, level)
 
         chosen = ", ".join(f"{name} {h:.3g}" for name, h in bandwidths.chosen.items())
         super().__init__(
@@ -124,17 +116,13 @@ class FmemFit(CurveFit):
             notes.append(f"{terms[k]!r} rests on one subject, so its bands and test are not valid.")
         return notes
 
-    def bands(self, level: float = 0.95, *, constant_width: bool = False) -> pd.DataFrame:
+    def bands(self, level: float = 0.95, *, constant_width: bool = True) -> pd.DataFrame:
         """Pointwise and joint bands: one row a term and position.
 
-        The joint band is a multiple of the standard error. With ``constant_width`` it is the
-        paper's band (3.5), equally wide everywhere.
+        The joint band is the paper's (3.5), equally wide everywhere. Without ``constant_width``
+        it is a multiple of the standard error, which leaves less room for smoothing bias.
         """
-        if not constant_width:
-            return super().bands(level)
-        tables = [f.table(level).assign(term=name) for name, f in self._level_bands.items()]
-        table = pd.concat(tables, ignore_index=True)
-        return table[["term", *table.columns[:-1]]]
+        return band_table(self._functions if constant_width else self._tapered, level)
 
     def test(
         self,
@@ -156,21 +144,9 @@ class FmemFit(CurveFit):
         the correlation that smoothing leaves in the remainder.
         """
         check_choice("bootstrap", bootstrap, ("split", "whole"))
-        contrast, words = self._contrast(terms)
+        contrast, value, words = self._hypothesis(terms, value, self._layout.status == "ok")
         draws = self._draws if draws is None else draws
         check_count("draws", draws)
-        shape = (len(contrast), len(self._grid))
-        try:
-            value = np.broadcast_to(np.asarray(value, dtype=float), shape)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"value must be a number, a curve of {shape[1]} points, or an array {shape}."
-            ) from None
-        value = value[:, self._layout.status == "ok"]
-        if not np.isfinite(value).all():
-            raise InputError("value must be finite wherever the fit has an estimate.")
-        if value.any():
-            words = words.replace("= 0 along", "= the given value along")
 
         # Orthonormal rows state the same hypothesis, whatever the units of the covariates.
         rows, triangle = np.linalg.qr((contrast @ self._layout.x_units).T)
@@ -235,10 +211,7 @@ class FmemFit(CurveFit):
         values, functions = eigenfunctions(surface, weights)
         count, grid = min(count, len(values)), self._grid.to_numpy()
         pieces = interpolate(functions.T[:count].reshape(count, -1, len(coarse)), coarse, grid)
-        labels = pd.RangeIndex(1, count + 1, name="component")
-        first = pd.Series(values[:count], index=labels, name="eigenvalue")
-        table = pd.DataFrame(pieces.reshape(count, -1).T, self._index(part, grid), labels)
-        return Components(first, (first / values.sum()).rename("share"), table)
+        return Components.leading(values, pieces.reshape(count, -1).T, self._index(part, grid))
 
     def _index(self, part: str, grid: Array) -> pd.Index:
         if part == "visit":

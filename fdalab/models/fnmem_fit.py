@@ -19,10 +19,9 @@ from fdalab.core.nlmm import NonlinearFit
 from fdalab.core.subject_curves import cross_validate, local_linear_effects
 from fdalab.data.arguments import check_choice, check_count
 from fdalab.data.design import Design
-from fdalab.errors import InputError
 from fdalab.models.curve_fit import CurveFit
-from fdalab.models.fmem_fit import Components
 from fdalab.models.fnmem_mean import MeanModel, covariates_of
+from fdalab.results.components import Components
 from fdalab.results.fit import Function
 from fdalab.results.summary import HypothesisTest
 
@@ -121,17 +120,9 @@ class FnmemFit(CurveFit):
         matrix R. ``value`` is a number, a curve on the grid, or one such curve for each row of R.
         ``smooth=False`` tests the unsmoothed estimates.
         """
-        contrast, words = self._contrast(terms)
-        shape, raw, found = (len(contrast), len(self._grid)), self._raw, self._smoothed
-        try:
-            value = np.broadcast_to(np.asarray_chkfinite(value, dtype=float), shape)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"value must be a finite number, a curve of {shape[1]} points, or an array {shape}."
-            ) from None
-        if value.any():
-            words = words.replace("= 0 along", "= the given value along")
-        rows, value = contrast[:, np.argsort(self._order)].T, value.T[raw.usable]
+        raw, found = self._raw, self._smoothed
+        contrast, value, words = self._hypothesis(terms, value, raw.usable)
+        rows, value = contrast[:, np.argsort(self._order)].T, value.T
         weights = quadrature_weights(self._used) / np.ptp(self._used)
 
         # Step (II): S_N integrates d' (R Sigma R')^-1 d, with the unsmoothed sandwich Sigma.
@@ -230,10 +221,7 @@ class FnmemFit(CurveFit):
         surface = self.covariance(parameter)
         weights = np.resize(quadrature_weights(self._positions), len(surface))
         values, functions = eigenfunctions(surface.to_numpy(), weights)
-        labels = pd.RangeIndex(1, min(count, len(values)) + 1, name="component")
-        first = pd.Series(values[:count], labels, name="eigenvalue")
-        table = pd.DataFrame(functions[:, :count], surface.index, labels)
-        return Components(first, (first / values.sum()).rename("share"), table)
+        return Components.leading(values, functions[:, :count], surface.index)
 
 
 def _wald(distance: Array, covariance: Array) -> Array:

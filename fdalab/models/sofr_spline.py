@@ -41,7 +41,7 @@ BOUNDARY = 1e-4  # a random effect with less than this share of the noise varian
 EXACT = 1e-12  # noise below this share of the response's variance is rounding error
 
 
-class SplineFit(ScalarFit):
+class SplineRegression(ScalarFit):
     """The result of ``sofr_spline``."""
 
     smoothing: pd.DataFrame  # one row a curve: both smoothing parameters, and the slope's df
@@ -62,7 +62,7 @@ def sofr_spline(
     random_smoothing: PerCurve[str | float] = "reml",
     denoise: PerCurve[bool] = False,
     seed: Seed = 0,
-) -> SplineFit:
+) -> SplineRegression:
     """Regress a number on curves, with a smooth slope function for each curve and subject.
 
     In ``y ~ w + x + (1 + w + x | id)``, the random effects of numbers are correlated (not with
@@ -132,7 +132,7 @@ def sofr_spline(
         noise_variance=variance,
     )
     table = _smoothing_table(fixed, random, found)
-    fit = SplineFit(
+    fit = SplineRegression(
         "Scalar-on-function mixed model by penalised splines",
         design,
         fixed.expansions,

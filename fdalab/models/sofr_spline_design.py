@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fdalab.core.arrays import Array
+from fdalab.core.linalg import orthonormalising
 from fdalab.core.roughness import coordinates
 from fdalab.data.arguments import listing
 from fdalab.data.checks import check_aliasing
@@ -40,10 +41,6 @@ def _expand(term: CurveTerm, functions: Array) -> Expansion:
     return Expansion(functions, partial(term.integrals, functions=functions))
 
 
-def _whitening(columns: Array) -> Array:
-    return np.linalg.inv(np.linalg.qr(columns / np.sqrt(len(columns)), mode="r"))
-
-
 def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
     """The numbers' coordinates, then each curve's, for what the numbers leave unexplained."""
     rows = len(design.rows)
@@ -52,7 +49,7 @@ def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
     select = np.eye(raw.shape[1])
     owners = [name for name in at if name not in terms]
     scalars = select[:, [at[name].start for name in owners]]
-    scalars = scalars @ _whitening(raw @ scalars)
+    scalars = scalars @ orthonormalising(raw @ scalars)
     parts, roughness, unseen, notes = [scalars], [np.zeros((0, len(owners)))], [], []
     for name, term in terms.items():
         apart = select[:, at[name]] - scalars @ ((raw @ scalars).T @ raw[:, at[name]]) / rows
@@ -99,7 +96,7 @@ def individual(design: Design, terms: dict[str, CurveTerm]) -> Individual:
     for bar in design.random:
         numbers = [at[column.name].start for column in bar.columns if not column.is_curve]
         for block in [numbers] if bar.correlated else [[k] for k in numbers]:
-            transform[np.ix_(block, block)] = _whitening(raw[:, block])
+            transform[np.ix_(block, block)] = orthonormalising(raw[:, block])
             blocks[block] = block[:1]
     owners = np.repeat(list(at), [span.stop - span.start for span in at.values()])
     pattern = blocks[:, None] == blocks

@@ -37,7 +37,7 @@ def wfmm(
     draws: int = 1000,
     burn_in: int = 150,
     seed: Seed = 0,
-) -> "WaveletFit":
+) -> "WfmmFit":
     """Fit a Bayesian mixed model to each wavelet coefficient of the curves.
 
     Small coefficients are shrunk to zero and large ones kept, so peaks survive. ``wavelet`` is an
@@ -101,7 +101,7 @@ def wfmm(
         notes.append("The grid is uneven, but wavelets treat its points as equally spaced.")
     sampling = f"{_CHAINS} chains of {len(sample)} draws, after {burn_in} discarded"
     facts = {"wavelet": f"{wavelet}, {level.max()} levels of detail", "sampler": sampling}
-    return WaveletFit(design, sample, arrays.effects(effects), notes, facts=facts)
+    return WfmmFit(design, sample, arrays.effects(effects), notes, facts=facts)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class _CredibleBand(Band):
         return self.centre + lower, self.centre + upper
 
 
-class WaveletFit(PosteriorFit):
+class WfmmFit(PosteriorFit):
     """``convergence`` has each term's worst split R-hat and effective sample size on the grid."""
 
     def __init__(

@@ -47,6 +47,12 @@ class Function:
         )
 
 
+def band_table(functions: dict[str, Function], level: float) -> pd.DataFrame:
+    """The functions' tables, one below the other, with their names in the column ``term``."""
+    tables = {name: function.table(level) for name, function in functions.items()}
+    return pd.concat(tables, names=["term", None]).reset_index(0).reset_index(drop=True)
+
+
 class Fit(ABC):
     """A fitted model. A subclass adds ``predict`` and whatever else its method estimates.
 
@@ -82,8 +88,7 @@ class Fit(ABC):
         A pointwise band covers the truth at a given position with probability ``level``.
         A joint band covers one term's whole function with that probability.
         """
-        tables = {name: function.table(level) for name, function in self._functions.items()}
-        return pd.concat(tables, names=["term", None]).reset_index(0).reset_index(drop=True)
+        return band_table(self._functions, level)
 
     def plot(
         self,

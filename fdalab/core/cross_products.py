@@ -29,7 +29,7 @@ class Weighted(NamedTuple):
     half_d: Array  # H Z'D (q, p + 1, model, subject)
 
 
-class Components:
+class CrossProducts:
     """Each subject's cross-products, for ``x`` (row, p) and responses ``y`` (model, row)."""
 
     def __init__(self, x: Array, y: Array, structure: Structure) -> None:
