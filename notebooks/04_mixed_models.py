@@ -105,7 +105,12 @@ plt.show()
 #
 # $$\log|V| + \log|X'V^{-1}X| + (n - p)\{1 + \log(2\pi\hat\sigma^2)\}.$$
 #
-# That is a function of one number. Let us draw it, and find its lowest point.
+# That is a function of one number, the ratio $r$ of the two variances. It needs no large inverse.
+# For a person with $n_i$ scans, $V_i = I + r\,11'$, and multiplying out confirms that
+#
+# $$V_i^{-1} = I - \frac{r}{1 + r n_i}\,11', \qquad |V_i| = 1 + r n_i.$$
+#
+# Let us draw the criterion, and find its lowest point.
 
 
 # %%

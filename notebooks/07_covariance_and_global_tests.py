@@ -146,7 +146,15 @@ legend_below(figure)
 # Now we know how much a child's scans repeat each other, so we can do GLS as in lesson 5, with
 # $V_i(s)$ made from the variances of the two smooth parts. Each position gives the sums
 # $A(s) = \sum_i X_i'V_i^{-1}X_i$ and $b(s) = \sum_i X_i'V_i^{-1}y_i(s)$. The local linear fit pools
-# those over the kernel's window, and solves for a level and a slope of each coefficient.
+# those over the kernel's window, and solves for a level and a slope of each coefficient. With
+# kernel weights $K_m$ and offsets $d_m = s_m - s$ from the target $s$, the normal equations are
+#
+# $$\sum_m K_m \begin{pmatrix} A(s_m) & d_m A(s_m) \\ d_m A(s_m) & d_m^2 A(s_m) \end{pmatrix}
+# \begin{pmatrix} \text{level} \\ \text{slope} \end{pmatrix}
+# = \sum_m K_m \begin{pmatrix} b(s_m) \\ d_m b(s_m) \end{pmatrix}.$$
+#
+# `refine` solves them at every target at once, and keeps the level. In its subscripts, `t` is the
+# target, `m` the position, `k` and `l` are level or slope, and `a` and `b` are terms.
 
 
 # %%
@@ -229,7 +237,9 @@ legend_below(figure)
 # ## The library gives the same numbers
 #
 # Given our bandwidth, `fmem` reproduces every step. Its p-value differs only through its own random
-# draws.
+# draws. Our bootstrap is its `"whole"`. The default is the paper's, which keeps only the smooth
+# part of a child's residuals together and takes the rest for independent noise. That assumes more,
+# and in the paper's simulation it rejects a little too often.
 
 # %%
 formula = "fa ~ sex + log(age) + I(log(age)**2) + (1 | id)"

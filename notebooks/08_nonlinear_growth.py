@@ -126,7 +126,10 @@ print(f"half-time {np.log(2) / rate:.1f} years")
 
 rates = np.geomspace(0.05, 5, 60)
 excess = np.array([profile(r, *here)[0] for r in rates]) - deviance
-print(f"95% interval for the rate: {rates[excess < 3.84][0]:.1f} to {rates[excess < 3.84][-1]:.1f}")
+inside = np.flatnonzero(excess < 3.84)
+left_end, right_end = [inside[0], max(inside[0] - 1, 0)], [inside[-1], min(inside[-1] + 1, 59)]
+low, high = (np.interp(3.84, excess[end], rates[end]) for end in (left_end, right_end))
+print(f"95% interval for the rate: {low:.2f} to {high:.2f}")
 
 PROFILE = {"xlabel": "rate (a year)", "ylabel": "deviance above its lowest", "xscale": "log"}
 figure, (left, right) = panels(2, size=(4.5, 3))
@@ -142,7 +145,8 @@ right.set(title="The fit", xlabel=AGE, ylabel="FA")
 legend_below(figure)
 
 # %% [markdown]
-# The rates whose deviance is within 3.84 of the lowest form a 95% interval.
+# The rates whose deviance is within 3.84 of the lowest form a 95% interval: 3.84 is $1.96^2$, the
+# 95% point of $\chi^2_1$.
 #
 # We were lucky that $b_i$ entered linearly. Had the *rate* been random, each child's likelihood
 # would be an integral with no formula, as in [lesson 6](06_binary_and_count_curves.ipynb). The

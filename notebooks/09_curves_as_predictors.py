@@ -17,11 +17,11 @@
 # trial. For each trial we have the rating, a number, and one brain region's signal over 44 seconds,
 # a curve. The curve is now on the right of the regression:
 #
-# $$y_{ij} = w_{ij}'(\alpha + a_i) + \int \{\beta(t) + \beta_i(t)\}\,x_{ij}(t)\,dt + e_{ij}.$$
+# $$y_{ij} = z_{ij}'(\alpha + a_i) + \int \{\beta(t) + \beta_i(t)\}\,x_{ij}(t)\,dt + e_{ij}.$$
 #
-# The *slope function* $\beta(t)$ weights each moment of the signal. Person $i$ departs from it by
-# $\beta_i(t)$, and has their own level and effect of heat, $a_i$. We follow Ma, Liu, Xiao and
-# Lindquist (2018).
+# Here $z_{ij}$ holds a one and whether the trial was hot, and $\alpha$ their effects. The *slope
+# function* $\beta(t)$ weights each moment of the signal. Person $i$ departs from these by $a_i$ and
+# $\beta_i(t)$. We follow Ma, Liu, Xiao and Lindquist (2018).
 #
 # In this lesson you will
 #
@@ -220,7 +220,7 @@ plt.show()
 # $$\max_{\lambda \ge 0}\; (n - p)\log\frac{\sum_k w_k^2}{\sum_k w_k^2/(1 + \lambda\mu_k)} - \sum_k
 # \log(1 + \lambda\mu_k).$$
 #
-# Like the paper, we use it as if the other two variances were known.
+# Like the paper, we use it as if the other random effects were known and had been subtracted.
 
 # %%
 reduced = minimize(lambda sds: reml(direct([*sds, 0]))[0], full.x[:2], tol=1e-3)
@@ -271,7 +271,8 @@ print(f"REML criterion {fit.deviance:.1f}, ratio {test.statistic:.2f}, p = {test
 figure = fit.plot(xlabel=TIME)
 
 # %% [markdown]
-# The joint band confirms the dip and the peak. Read a slope function as a whole, though. Each
+# The joint band confirms the dip and the peak. Do not trust the zigzag at 10 s or the late dip:
+# both come from one wild trial, which exercise 2 finds. And read a slope function as a whole. Each
 # trial's signal was centred, so raising it at one moment lowers it at the others, and only
 # *contrasts* between moments can be learnt.
 #

@@ -204,8 +204,25 @@ rates.pivot(index="effect", columns="mice", values="mean").round(2)
 # With no effect, the test rejects about as often as it should. If the pilot's effect is the truth,
 # 10 mice are plenty. If the truth is half of it, we need about 16 for a power of 80%.
 #
-# For a real study, keep the plan in a TOML file beside the notebook, and run
-# `fdalab sweep power.toml`. With `--dry-run` it first tells you the cost.
+# Even seven mice would usually detect the pilot's effect, though the pilot itself just missed.
+# Simulated studies scatter around the pilot's strength of evidence, and with so few mice an
+# underestimated spread, at any one of the times, is enough to reject.
+#
+# For a real study, keep the plan in a file `power.toml` beside the notebook:
+#
+# ```toml
+# notebook = "power.py"
+# files = ["pilot.npy"]
+# seed = 1
+# replicates = 1000
+#
+# [grid]
+# mice = [7, 10, 16]
+# effect = [0.0, 0.5, 1.0]
+# ```
+#
+# Then run `fdalab sweep power.toml`. With `--dry-run` it first tells you the cost. The manual's
+# page on sweeps has the rest.
 #
 # ## How it fails: the pilot is a sample too
 #
@@ -374,5 +391,5 @@ for reading in ["printed", "unit-norm"]:
 # ## Next
 #
 # This is the end of the course. To go on, fit your own curves: `fdalab.read` opens a file, and
-# every lesson's formula works on it. Or run `fdalab reproduce`, choose a row that differs, and find
-# out why.
+# the formulas are those of these lessons. Or run `fdalab reproduce`, choose a row that differs, and
+# find out why.

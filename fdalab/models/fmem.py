@@ -36,6 +36,8 @@ def fmem(
 ) -> FmemFit:
     """Fit a functional mixed model by local linear smoothing, weighted for repeated visits.
 
+    Lesson 7 of the course builds it by hand.
+
     ``formula`` has a curve on the left and at most one random term, as in
     ``"fa ~ sex + age + (age | id)"``. ``grid`` overrides the curve's positions.
 

@@ -44,6 +44,8 @@ def fnmem(
 ) -> FnmemFit:
     """Fit a nonlinear ``mean`` whose parameters are smooth functions of the position on a curve.
 
+    Lesson 8 of the course builds it by hand.
+
     ``mean`` is one of ``fdalab.means``, or an elementwise NumPy function. Its arguments that
     ``start`` names are parameters, and the others are columns of ``data``. ``start`` gives each
     parameter a rough value, or one for each location. Those in ``random``, by default all, differ

@@ -38,6 +38,8 @@ def fpca(
 ) -> "PrincipalComponents":
     """The mean, eigenfunctions and scores of noisy curves.
 
+    Lesson 3 of the course builds them by hand.
+
     curves: an array or a table with one row a curve and NaN in its gaps, or the name of a curve
         in ``data``. The positions are ``grid``, or the numbers in column names, or else 1, 2, ...
     components: their number, the share of variance that they must reach, or ``"aic"``.

@@ -38,6 +38,8 @@ def fui(
 ) -> FUIFit:
     """Fit a mixed model at each location of a curve, smooth the estimates, and give their bands.
 
+    Lessons 5 and 6 of the course build it by hand.
+
     Parameters
     ----------
     formula, data

@@ -55,6 +55,8 @@ def sofr_fpca(
 ) -> "FpcaRegression":
     """Regress a number on curves, with slope functions that may differ between subjects.
 
+    Lesson 9 of the course builds it by hand.
+
     formula: such as ``"y ~ z + x + (0 + z + x || id)"``, where x is a curve.
     components: as in ``fpca``, or a mapping from curve names to that.
     variances: of a subject's coefficients on the eigenfunctions. ``"unequal"`` gives each
