@@ -14,6 +14,7 @@ from fdalab import InputError
 from fdalab.cli import main
 from fdalab.studies import SweepError, provenance, read_summary, schedule, sweep
 from fdalab.studies.files import locked
+from fdalab.studies.plan import read_plan
 
 
 def test_jobs_and_block_size_do_not_change_the_numbers(tmp_path):
@@ -233,3 +234,27 @@ def test_a_dry_run_estimates_the_cost_and_writes_nothing(tmp_path, capsys):
     assert float(said.split("about ")[1].split(" h on one core")[0]) >= 2.7  # Sleep never hurries.
     assert len(study.calls()) < 30
     assert not study.out.exists()
+
+
+def test_a_scenario_cannot_use_a_variable_left_by_another(tmp_path):
+    study = Study(tmp_path, setup="if shift == 0:\n    scale = 1", body="scale", replicates=2)
+    done = sweep(study.file, out=study.out, jobs=1)
+    assert [failure.scenario for failure in done.failures] == ["shift=1"]
+    assert "'scale' is not defined" in done.failures[0].message
+
+
+def test_unlisted_files_and_values_that_are_not_finite_are_reported(tmp_path, capsys):
+    study = Study(tmp_path, setup='Path("v.csv").read_text()', body='return {"draw": None}')
+    (tmp_path / "v.csv").write_text("1")
+    assert main(["sweep", str(study.file), "--out", str(study.out), "--jobs", "1"]) == 0
+    said = capsys.readouterr()
+    assert "names v.csv" in said.err and "draw was not finite 12 times" in said.out
+
+    study.file.write_text('files = ["v.csv"]\n' + study.file.read_text())
+    assert not read_plan(study.file).simulation.unlisted_files
+
+
+def test_a_second_call_of_run_replicates_is_refused(tmp_path):
+    study = Study(tmp_path, setup="run_replicates(lambda rng: {'x': 1})", shifts=[0])
+    (failure,) = sweep(study.file, out=study.out, jobs=1).failures
+    assert "one call of run_replicates" in failure.message

@@ -56,7 +56,7 @@ def listing(plan):
 
 
 def test_listed_scenarios_are_crossed_with_the_grid(write):
-    plan, full = read_plan(write(DESIGN)), "2 ** 9"
+    plan, full = read_plan(write(DESIGN)), 512
     assert listing(plan) == [(5, 1, full, 10), (5, 2, full, 30), (6, 3, full, 2), (5, 4, full, 30)]
     assert plan.scenarios[0].given == {"method": "b", "subjects": 5, "noise": 1}
 
@@ -130,6 +130,17 @@ MANY = str(list(range(400)))
             },
             "computes noise from subjects",
         ),
+        (
+            {
+                "notebook": NOTEBOOK.replace("run_replicates(", "noise = 5\nrun_replicates("),
+                "settings": "[grid]\nnoise = [1, 2]",
+            },
+            "sets noise = 5, which would undo",
+        ),
+        (
+            {"head": 'notebook = "study.py"\n', "settings": "[fixed]\nreplicates = 5"},
+            "above the first [table]",
+        ),
     ],
 )
 def test_bad_input_is_refused_in_a_line_before_anything_runs(write, capsys, files, message):
@@ -151,3 +162,29 @@ def test_a_missing_file_or_an_unknown_preset(tmp_path, write):
         read_plan(tmp_path / "absent.toml")
     with pytest.raises(InputError, match="preset must be"):
         read_plan(write(), "medium")
+
+
+def test_a_default_that_is_arithmetic_is_its_value(write):
+    plan = read_plan(write("[[scenarios]]\n[[scenarios]]\ndraws = 512"))
+    assert [scenario.parameters["draws"] for scenario in plan.scenarios] == [512]
+
+
+def test_a_parameter_may_be_converted_in_a_later_cell(write):
+    notebook = NOTEBOOK.replace("run_replicates(", "noise = float(noise)\nrun_replicates(")
+    assert len(read_plan(write("[grid]\nnoise = [1, 2]", notebook)).scenarios) == 2
+
+
+def test_ten_and_ten_point_zero_share_their_draws_but_not_their_results(write):
+    """Code that needs a count fails on 10.0, and correcting it must run the scenario again."""
+    a, b = (read_plan(write(f"[fixed]\nsubjects = {n}")).scenarios[0] for n in ("10", "10.0"))
+    assert a.stream == b.stream and a.key != b.key
+
+
+def test_a_module_in_a_folder_without_init_counts_as_the_notebooks_code(write, tmp_path):
+    file = write(notebook=NOTEBOOK.replace("run_rep", "from helpers.design import K\nrun_rep"))
+    (tmp_path / "helpers").mkdir()
+    hashes = set()
+    for value in (1, 100):
+        (tmp_path / "helpers" / "design.py").write_text(f"K = {value}")
+        hashes.add(read_plan(file).simulation.hash)
+    assert len(hashes) == 2

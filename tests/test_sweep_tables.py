@@ -141,7 +141,7 @@ def test_text_survives_a_file_and_is_no_live_formula(tmp_path):
     [
         ("y", {}, "no metric 'y'"),
         ("x", {"m": 1}, "no column 'm'"),
-        ("x", {"n": 3}, "no scenario with n = 3"),
+        ("x", {"n": 3}, "no results with n = 3"),
         ("x", {}, "Also choose n"),
     ],
 )
@@ -201,3 +201,9 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "manifest.json").write_text('{"format": 2}')
     with pytest.raises(InputError, match="newer fdalab"):
         read_record(tmp_path / "manifest.json")
+
+
+def test_pick_allows_for_rounding_and_for_a_parameter_named_like_a_statistic():
+    rows = {"metric": "x", "r": np.arange(0, 0.4, 0.1), "parameter_sd": [1, 2, 3, 4], "sd": 2}
+    assert pick(pd.DataFrame(rows), "x", r=0.3)["parameter_sd"] == 4
+    assert pick(pd.DataFrame(rows), "x", sd=2)["r"] == 0.1

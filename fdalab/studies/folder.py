@@ -8,12 +8,13 @@ import json
 import sys
 import time
 from array import array
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
 from fdalab.errors import InputError
@@ -62,6 +63,12 @@ class Folder:
 
     def begin(self) -> None:
         """Set aside the tables of a different sweep, and record what this one is."""
+        for name in self.plan.simulation.unlisted_files:
+            print(
+                f"{self.plan.name}: the notebook names {name}. If it reads that file, list it in "
+                "the sweep's `files`, or a change to it will go unnoticed.",
+                file=sys.stderr,
+            )
         manifest = self.path / "manifest.json"
         if not manifest.exists():
             for name in _OUTPUTS:
@@ -150,6 +157,13 @@ class Folder:
             return None
         block = min(self._chunks[scenario.key], key=lambda chunk: chunk["start"])["block"]
         return f"every replicate failed ({record['errors'][0][1]})", self.notebook(block)
+
+    def not_finite(self) -> dict[str, int]:
+        """For each metric that replicates gave as NaN or infinite, how often they did."""
+        counts: Counter[str] = Counter()
+        for table in (t for s in self.plan.scenarios for t in self.record(s)["tables"]):
+            counts.update({k: int((~np.isfinite(v)).sum()) for k, v in table["values"].items()})
+        return dict(+counts)
 
     def manifest(self) -> dict[str, Any]:
         plan, keys = self.plan, {scenario.key for scenario in self.plan.scenarios}

@@ -29,10 +29,11 @@ _CHUNK_SECONDS = 1.0
 
 
 class _Notebook:
-    """The notebook's cells, to run again in its own namespace."""
+    """The notebook's cells, to run again in its own namespace, emptied each time."""
 
     def __init__(self, job: dict[str, Any], namespace: dict[str, Any]) -> None:
         self.job, self.namespace = job, namespace
+        self.interpreters_own = set(namespace["get_ipython"]().user_ns_hidden)
         self.before, self.after = ([_compiled(cell) for cell in cells] for cells in job["code"])
         # IPython sets last_value when a cell fails. If none did, the first run is already made.
         self.already_run = not hasattr(sys, "last_value")
@@ -40,7 +41,9 @@ class _Notebook:
     def value(self, name: str, parameters: dict[str, Any]) -> Any:
         """The variable ``name`` after a run with these parameters."""
         if not self.already_run:
-            self.namespace.pop(name, None)
+            # A variable left over from another scenario would hide this one's failure to set it.
+            for old in self.namespace.keys() - self.interpreters_own:
+                del self.namespace[old]
             for cell in self.before:
                 exec(cell, self.namespace)
             self.namespace.update(deepcopy(parameters))

@@ -14,6 +14,7 @@ from fdalab.studies.kernel import execute, scratch_folder
 from fdalab.studies.notebook import read_notebook, refuse_unknown
 from fdalab.studies.papers import stored_record
 from fdalab.studies.plan import read_plan
+from fdalab.studies.provenance import digest
 from fdalab.studies.record import all_rows
 from fdalab.studies.summaries import read_summary, write_table
 
@@ -91,7 +92,7 @@ def status(file: Path) -> str:
     if not path.exists():
         return "not stored"
     manifest, plan = read_record(path), read_plan(file)
-    done = {scenario["key"]: scenario["done"] for scenario in manifest["scenarios"]}
+    done = {digest(s["parameters"]): s["done"] for s in manifest["scenarios"]}
     differences = {
         "notebook changed": manifest["notebook_hash"] != plan.simulation.hash,
         "seed changed": (manifest["seed"], manifest["seed_by"]) != (plan.seed, plan.seed_by),

@@ -2,7 +2,9 @@
 
 import ast
 import json
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,6 +15,11 @@ from nbformat import NotebookNode
 
 from fdalab.errors import InputError
 from fdalab.studies.provenance import digest
+
+_ARITHMETIC = (
+    *(ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.operator, ast.unaryop),
+)
 
 
 def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str, where: str) -> None:
@@ -74,8 +81,13 @@ def parameters(notebook: NotebookNode, path: Path) -> dict[str, ast.expr]:
             f"{path} has {len(cells) or 'no'} parameters cell{'s' if cells else ''}. Tag one cell "
             '"parameters" (in a .py file: # %% tags=["parameters"]) and set the defaults there.'
         )
+    return _assignments(_parse(cells[0].source, path))
+
+
+def _assignments(tree: ast.Module) -> dict[str, ast.expr]:
+    """What a cell assigns to plain names, outside any function, loop or condition."""
     found: dict[str, ast.expr] = {}
-    for statement in _parse(cells[0].source, path).body:
+    for statement in tree.body:
         if isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value:
             targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
             for target in targets:
@@ -87,11 +99,12 @@ def parameters(notebook: NotebookNode, path: Path) -> dict[str, ast.expr]:
 
 
 def _default(expression: ast.expr) -> Any:
-    """A literal's value; for anything else, its text."""
-    try:
-        return json.loads(json.dumps(ast.literal_eval(expression)))
-    except (ValueError, TypeError):
-        return ast.unparse(expression)
+    """The value of a literal, or of arithmetic on literals; for anything else, its text."""
+    text = ast.unparse(expression)
+    with suppress(ArithmeticError, TypeError, ValueError):
+        if all(isinstance(node, _ARITHMETIC) for node in ast.walk(expression)):
+            return json.loads(json.dumps(eval(text, {})))
+    return text
 
 
 def _names(tree: ast.AST) -> set[str]:
@@ -113,8 +126,7 @@ def _local_modules(trees: list[ast.Module], folder: Path) -> set[str]:
             if isinstance(node, ast.ImportFrom) and node.module:
                 modules = [node.module]
             for top in (folder / module.split(".")[0] for module in modules):
-                package = top.rglob("*.py") if (top / "__init__.py").is_file() else []
-                for path in [top.with_suffix(".py"), *package]:
+                for path in [top.with_suffix(".py"), *top.rglob("*.py")]:
                     name = path.relative_to(folder).as_posix()
                     if path.is_file() and name not in found:
                         found.add(name)
@@ -154,6 +166,14 @@ class Simulation:
         code = [[ast.unparse(_parse(cell, self.path)) for cell in cells] for cells in self.code]
         return digest([code, {name: digest(data) for name, data in self.files.items()}])
 
+    @property
+    def unlisted_files(self) -> list[str]:
+        """Files in the notebook's folder that its code names, but that ``hash`` does not cover."""
+        trees = (_parse(cell, self.path) for cells in self.code for cell in cells)
+        texts = {n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)}
+        names = {os.path.normpath(t) for t in texts if isinstance(t, str) and not os.path.isabs(t)}
+        return sorted(n for n in names - self.files.keys() if os.path.isfile(self.path.parent / n))
+
     def check_settable(self, names: Iterable[str]) -> None:
         names = list(names)
         if self.plain and "seed" in names:
@@ -167,6 +187,14 @@ class Simulation:
                     f"The parameters cell of {self.path.name} computes {name} from {min(used)}, "
                     f"before a sweep can set that. Move {name} to a later cell."
                 )
+        for cell in self.code[1]:
+            for name, expression in _assignments(_parse(cell, self.path)).items():
+                if name in names and name not in _names(expression):
+                    raise InputError(
+                        f"After its parameters cell, {self.path.name} sets {name} = "
+                        f"{ast.unparse(expression):.40}, which would undo the sweep's value. "
+                        "Remove that line, or use another name there."
+                    )
 
 
 def read_simulation(path: Path, files: Iterable[str] = ()) -> Simulation:
@@ -185,7 +213,7 @@ def read_simulation(path: Path, files: Iterable[str] = ()) -> Simulation:
     if plain and not any("result" in _names(tree) for tree in trees):
         raise InputError(
             f"{path} gives a sweep nothing to record. Assign a dict of numbers to `result`, "
-            "or pass a function to fdalab.studies.run_replicates."
+            "or pass a function to fdalab.studies.run_replicates, in a cell with no %%magic."
         )
     if not plain and not any(_tagged(cell, "parameters") for cell in cells[:-1]):
         raise InputError(f"In {path}, call run_replicates in a cell after the parameters cell.")

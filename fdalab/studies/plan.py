@@ -31,7 +31,7 @@ _SETTINGS = {
 
 @dataclass(frozen=True)
 class Scenario:
-    key: str  # A hash of the parameters, under which its results are stored.
+    key: str  # Files its results: a hash of the parameters, in which 1 and 1.0 differ.
     parameters: dict[str, Any]  # All of the notebook's, defaults included.
     given: dict[str, Any]  # Those that the sweep sets.
     stream: int  # With the seed and the replicate number, fixes the random numbers.
@@ -82,10 +82,10 @@ def read_plan(
     scenarios: dict[str, Scenario] = {}
     for given, count in listed:
         values = defaults | given
-        key = digest(_canonical(values))
         stream = int(digest(_canonical({name: values[name] for name in seed_by})), 16)
-        first = scenarios.get(key, Scenario(key, values, given, stream, count))
-        scenarios[key] = replace(first, replicates=max(count, first.replicates))
+        same = digest(_canonical(values))
+        first = scenarios.get(same, Scenario(digest(values), values, given, stream, count))
+        scenarios[same] = replace(first, replicates=max(count, first.replicates))
     repeated = any(scenario.replicates > 1 for scenario in scenarios.values())
     if simulation.plain and repeated and "seed" not in simulation.expressions:
         raise InputError(
@@ -113,7 +113,8 @@ def _load(source: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path,
     for key, (kind, form) in _SETTINGS.items():
         needed = key in ("notebook", "replicates")
         if (needed or key in settings) and not isinstance(settings.get(key), kind):
-            raise InputError(f"{where} needs `{key}` to be {form}.")
+            place = "" if key in settings else ", set above the first [table]"
+            raise InputError(f"{where} needs `{key}` to be {form}{place}.")
     return settings, folder, name
 
 
@@ -128,7 +129,7 @@ def _plain_value(value: Any) -> Any:
 
 
 def _canonical(value: Any) -> Any:
-    """The same for 1 and 1.0, so that how a number is typed does not change the results."""
+    """The same for 1 and 1.0, so that how a number is typed does not change the draws."""
     if isinstance(value, dict):
         return {name: _canonical(item) for name, item in value.items()}
     if isinstance(value, list):

@@ -91,6 +91,8 @@ def run_replicates(
             )
     study = Study(function, arguments, batch, [labels] if isinstance(labels, str) else labels)
     if BLOCK_VARIABLE in os.environ:
+        if STUDY_NAME in namespace:
+            raise InputError("A sweep takes one call of run_replicates. Return labelled rows.")
         namespace[STUDY_NAME] = study
         return None
 

@@ -25,14 +25,19 @@ class Sweep:
     manifest: dict[str, Any]
     failures: list[Failure]
     folder: Path
+    not_finite: dict[str, int]  # How often each metric was NaN or infinite, if it ever was.
 
     def __repr__(self) -> str:
         scenarios = self.manifest["scenarios"]
         done, failed = (sum(s[key] for s in scenarios) for key in ("done", "failed"))
-        return (
+        parts = [
             f"{self.manifest['name']}: {counted(done, 'replicate')} of "
             f"{counted(len(scenarios), 'scenario')}, {failed:,} failed, in {self.folder}"
-        ) + (f"; {counted(len(self.failures), 'scenario')} failed" if self.failures else "")
+        ]
+        if self.failures:
+            parts.append(f"{counted(len(self.failures), 'scenario')} failed")
+        parts += [f"{k} was not finite {counted(n, 'time')}" for k, n in self.not_finite.items()]
+        return "; ".join(parts)
 
 
 def counted(number: int, noun: str) -> str:
@@ -96,4 +101,4 @@ def _finish(backlog: Backlog) -> Sweep:
             failures.append(backlog.failures[scenario.key])
         elif found := folder.total_failure(scenario):
             failures.append(Failure(str(scenario), *found))
-    return Sweep(*folder.finish(), failures, folder.path)
+    return Sweep(*folder.finish(), failures, folder.path, folder.not_finite())

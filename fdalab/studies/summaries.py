@@ -170,12 +170,14 @@ def pick(summary: pd.DataFrame, metric: str, /, **where: Any) -> pd.Series:
         known = ", ".join(summary["metric"].unique())
         raise InputError(f"The summary has no metric {metric!r}. It has: {known}.")
     for name, value in where.items():
+        if name in STATISTICS:  # A parameter or a label of that name has a prefix.
+            name = next((n for n in (f"parameter_{name}", f"label_{name}") if n in summary), name)
         if name not in summary:
             raise InputError(f"The summary has no column {name!r}. It has: {', '.join(summary)}.")
         rows = rows[_equal(rows[name], value)]
     if rows.empty:
         wanted = ", ".join(f"{name} = {value}" for name, value in where.items())
-        raise NotRun(f"This run has no scenario with {wanted}.")
+        raise NotRun(f"This run has no results with {wanted}.")
     if len(rows) > 1:
         varying = [n for n in rows if n not in STATISTICS and rows[n].nunique(dropna=False) > 1]
         raise InputError(f"{len(rows)} rows of {metric!r} match. Also choose {', '.join(varying)}.")
@@ -188,6 +190,8 @@ def _equal(column: pd.Series, value: Any) -> pd.Series:
         return column.isna()
     if isinstance(value, list | tuple | dict):
         return column == json.dumps(value)
+    if isinstance(value, float) and column.dtype.kind == "f":
+        return (column - value).abs() <= 1e-12 * abs(value)
     return (column == value) | (column == str(value))
 
 
