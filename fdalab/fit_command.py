@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--header", type=int, metavar="LINE", help="the line with the column names, from 1")
     add("--missing", action="append", default=[], metavar="TEXT", help="such as --missing=-999")
+    add("--keep", action="append", default=[], metavar="TEXT", help="a level, such as NA or null")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         warnings.simplefilter("always", UserWarning)
         table = read_by_line(
             args.file, args.sheet, args.encoding, args.separator, args.decimal, args.header,
-            args.missing,
+            args.missing, args.keep,
         )  # fmt: skip
         fit = getattr(fdalab, args.method)(formula, table, seed=args.seed, **options)
     doubts = list(dict.fromkeys(str(warning.message) for warning in caught))

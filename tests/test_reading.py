@@ -232,3 +232,13 @@ def test_from_long_refuses_values_without_a_place_of_their_own(long):
 def test_settings_above_a_narrow_table(read):
     table = read("Rate,25\nGain,3\nid,s,y\nmean,1,0.5\nmean,2,0.7\n")
     assert table.to_dict("list") == {"id": ["mean"] * 2, "s": [1, 2], "y": [0.5, 0.7]}
+
+
+def test_a_level_spelt_like_a_gap_is_reported_and_can_be_kept(tmp_path):
+    path = tmp_path / "mice.csv"
+    path.write_text("genotype,y\nwt,1\nnull,null\nhet,3\n")
+    with pytest.warns(UserWarning, match="'genotype' has 'null' in line 3.*keep="):
+        assert fdalab.read(path)["genotype"].isna().sum() == 1
+    assert fdalab.read(path, missing="null")["genotype"].isna().sum() == 1
+    kept = fdalab.read(path, keep="null")
+    assert kept["genotype"].tolist() == ["wt", "null", "het"] and kept["y"].isna().sum() == 1

@@ -4,6 +4,9 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 
+import numpy as np
+
+from fdalab.core.arrays import Seed
 from fdalab.errors import InputError
 
 
@@ -55,6 +58,16 @@ def check_share(option: str, value: object) -> None:
     """Refuse a level or share that is not strictly between 0 and 1."""
     if not _is_number(value, 0, 1):
         raise InputError(f"{option} must lie between 0 and 1, such as 0.95, not {show(value)}.")
+
+
+def seeded(seed: Seed) -> np.random.Generator:
+    """NumPy's generator for a user's ``seed``."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a whole number from 0, a NumPy generator or None, not {show(seed)}."
+        ) from None
 
 
 def _is_number(value: object, above: float, below: float) -> bool:

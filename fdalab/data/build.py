@@ -14,6 +14,7 @@ from formulaic import ModelSpec
 from fdalab.core.arrays import Array
 from fdalab.data import checks, groups, terms
 from fdalab.data.arguments import check_choice, listing
+from fdalab.data.cells import is_number
 from fdalab.data.design import Column, Data, Design, Grid, Needs, RandomTerm
 from fdalab.data.formula import Formula, Variable, parse
 from fdalab.data.table import Table
@@ -105,6 +106,10 @@ def build_curves(
         families = [n for n in table.variables() if n not in map(str, curves.columns)]
         if len(families) > 1:
             raise InputError(f"The table has the curves {listing(families)}. Select one of them.")
+        kinds = {isinstance(label, str) and not is_number(label) for label in curves.columns}
+        if not families and len(kinds) > 1:
+            words = [k for k in curves.columns if isinstance(k, str) and not is_number(k)]
+            raise InputError(f"The columns are positions, but for {listing(words)}. Drop those.")
         name, table = (families[0], table) if families else (name, Table({name: curves}))
     else:
         table = Table({name: curves})

@@ -16,6 +16,7 @@ from fdalab.errors import InputError
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "missing", r"\n"}
 _MISSING |= {".", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+_ALSO_WORDS = {"null", "Null", "Na", "Nan", "missing", "Missing"}  # a genotype, sodium, a name
 _MISSING_CODES = {-999, -9999, -99999}
 _TRUTH = {"true": 1, "false": 0}
 
@@ -45,9 +46,10 @@ def convert(
     separator: str | None,
     decimal: str | None,
     missing: Collection[str],
+    keep: Collection[str],
 ) -> dict[str, Any]:
     """Each column as numbers where all its cells are, and otherwise as text."""
-    scans = {name: _scan(cells, missing) for name, cells in columns.items()}
+    scans = {name: _scan(cells, missing, keep) for name, cells in columns.items()}
     in_file = set().union(*(scan.marks for scan in scans.values()))
     typed, doubts = {}, []
     for name, cells in columns.items():
@@ -66,6 +68,8 @@ def convert(
             digits = text.replace(_OTHER[mark], "").replace(mark, ".")
             scan.numbers[text] = float(digits.replace("\N{MINUS SIGN}", "-"))
         typed[name], doubt = _typed(cells, scan)
+        if not doubt and scan.words and (lost := _ALSO_WORDS & scan.numbers.keys() - set(missing)):
+            doubt = min(map(str, lost)), "read as a gap; if it is a level, list it in keep="
         if doubt:
             doubts.append(f"{name!r} has {show(doubt[0])} in line {lines[cells.index(doubt[0])]}")
             doubts[-1] += f", {doubt[1]}."
@@ -79,7 +83,7 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_DECIMAL.fullmatch(cell))
 
 
-def _scan(cells: Sequence[Cell], missing: Collection[str]) -> _Scan:
+def _scan(cells: Sequence[Cell], missing: Collection[str], keep: Collection[str]) -> _Scan:
     scan, distinct = _Scan({}, [], [], set()), dict.fromkeys(cells)
     for cell in distinct:
         if missing and str(cell) in missing:
@@ -101,6 +105,10 @@ def _scan(cells: Sequence[Cell], missing: Collection[str]) -> _Scan:
             scan.words.append(cell)
     if scan.words == ["None"] and len(scan.numbers) + len(scan.ambiguous) > 1:
         scan.numbers[scan.words.pop()] = np.nan  # Python's spelling; among words it is a level
+    for level in keep if scan.words else ():  # among numbers it is still a gap
+        if np.isnan(scan.numbers.get(level, 0)):
+            del scan.numbers[level]
+            scan.words.append(level)
     scan.marks.discard("")
     return scan
 

@@ -19,6 +19,7 @@ from fdalab.data.arguments import suggest
 from fdalab.errors import InputError
 
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh")
+_BY_VALUE = ("where", "clip", "round", "isin", "digitize", "interp", "nan_to_num", "sinc", "array")
 # Functions of one value at a time, which apply to curves as well as to numbers.
 ELEMENTWISE = {name: getattr(np, name) for name in _NUMPY} | {
     "I": lambda x: x,
@@ -126,7 +127,12 @@ def _alias(text: str) -> tuple[str, dict[str, Variable]]:
     aliases: dict[Variable, str] = {}
 
     def replace(token: re.Match[str]) -> str:
-        name, after = token["quoted"] or token["name"], (token["after"] or "").strip()
+        name, after = token["quoted"] or token["name"] or "", (token["after"] or "").strip()
+        if after == "(" and name.startswith("np.") and not _acts_by_value(name[3:]):
+            raise SyntaxError(
+                f"{name} may depend on the other rows, so predict could not repeat it. Use "
+                "center() or scale(), a fixed number, or a column computed beforehand"
+            )
         if token["literal"] or after == "=" or _CONSTANT.fullmatch(token["name"] or ""):
             return token[0]
         if after:
@@ -141,6 +147,10 @@ def _alias(text: str) -> tuple[str, dict[str, Variable]]:
 
     aliased = _TOKEN.sub(replace, text).replace("^", "**")
     return aliased, {alias: variable for variable, alias in aliases.items()}
+
+
+def _acts_by_value(function: str) -> bool:
+    return function in _BY_VALUE or isinstance(getattr(np, function, None), np.ufunc)
 
 
 def _bars(halves: list[str], variables: dict[str, Variable]) -> list[Bar]:

@@ -1,10 +1,12 @@
 """``fdalab.from_long``: one row a curve and position, to one row a curve."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from fdalab.core.arrays import Array
 from fdalab.data.arguments import listing, show
 from fdalab.data.limits import check_size
 from fdalab.data.table import Source, Table, where
@@ -35,7 +37,7 @@ def from_long(
             )
 
     curve, curves = pd.MultiIndex.from_arrays(codes).factorize()
-    grid, point = np.unique(places, return_inverse=True)
+    grid, point = _merge_rounding(places)
     if (twice := pd.Series(curve * len(grid) + point).duplicated().to_numpy()).any():
         row = twice.argmax()
         label = ", ".join(f"{k.name} {show(data.iloc[row, k.columns[0]])}" for k in keys)
@@ -46,7 +48,13 @@ def from_long(
 
     used = {source.columns[0] for source in [along, *measured]}
     others = data.iloc[:, [k for k in range(data.shape[1]) if k not in used]].groupby(curve)
-    parts = [others.first().loc[:, (others.nunique() <= 1).all().to_numpy()]]
+    varies = (others.nunique() > 1).mean()
+    if len(nearly := varies.index[(varies > 0) & (varies < 0.5)]):
+        warnings.warn(
+            f"Left out {listing(nearly)}: a few curves have more than one value. Correct those.",
+            stacklevel=2,
+        )
+    parts = [others.first().loc[:, (varies == 0).to_numpy()]]
     for source in measured:
         check_size(source.name, len(curves), len(grid))
         wide = np.full((len(curves), len(grid)), np.nan)
@@ -54,6 +62,21 @@ def from_long(
         names = [f"{source.name}_{np.format_float_positional(s + 0.0, trim='-')}" for s in grid]
         parts.append(pd.DataFrame(wide, columns=names, copy=False))
     return pd.concat(parts, axis=1).reset_index(drop=True)
+
+
+def _merge_rounding(places: Array) -> tuple[Array, Array]:
+    """The grid and each place's point on it. 0.3 and 0.1 + 0.2 are one point, spelt 0.3."""
+    values, which = np.unique(places, return_inverse=True)
+    starts = np.diff(values, prepend=-np.inf) > 1e-9 * np.ptp(values)
+    groups = np.split(values, np.flatnonzero(starts)[1:])
+    grid = [own[0] if len(own) == 1 else _roundest(own[0], own[-1]) for own in groups]
+    return np.array(grid), (starts.cumsum() - 1)[which]
+
+
+def _roundest(low: float, high: float) -> float:
+    middle = float(low + high) / 2
+    near = (round(middle, digits) for digits in range(-15, 330))
+    return next(value for value in near if abs(value - middle) <= 2 * (high - low))
 
 
 def _sources(table: Table, names: str | Sequence[str], option: str) -> list[Source]:

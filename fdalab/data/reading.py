@@ -28,14 +28,15 @@ def read(
     decimal: str | None = None,
     header: int | None = None,
     missing: Iterable[str | float] = (),
+    keep: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV or TSV file, gzipped or not, or an .xlsx workbook.
 
     Every option is found from the file where that is safe, and an error asks for it where not.
     ``header`` is the line with the column names, from 1. ``missing`` lists further spellings of
-    a missing value, such as -999.
+    a missing value, such as -999, and ``keep`` words that are not missing, such as "null".
     """
-    table = read_by_line(path, sheet, encoding, separator, decimal, header, missing)
+    table = read_by_line(path, sheet, encoding, separator, decimal, header, missing, keep)
     return table.reset_index(drop=True)
 
 
@@ -47,6 +48,7 @@ def read_by_line(
     decimal: str | None,
     header: int | None,
     missing: Iterable[str | float],
+    keep: Iterable[str],
 ) -> pd.DataFrame:
     """``read``, with each row labelled by its line in the file, for messages."""
     if not isinstance(path, str | os.PathLike):
@@ -77,6 +79,7 @@ def read_by_line(
         separator=loaded.separator,
         decimal=decimal,
         missing={str(code) for code in codes},
+        keep={keep} if isinstance(keep, str) else set(keep),
     )
     return pd.DataFrame(typed, index=pd.Index(list(body), name="line"))
 

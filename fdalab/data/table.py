@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from fdalab.data.design import Data
 from fdalab.data.limits import check_size
 from fdalab.errors import InputError
 
-_POSITION = r"-?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
+_POSITION = r"[-+]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
 _MEMBER = re.compile(rf"(.*?[^\d_. -].*?)[_. ]({_POSITION})|(.*[^\d_. -])(\d+)")
 _NUMBER = r"[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?"
 _MEASUREMENT = r"[-+<>~($€£ ]*[.,]?\d"
@@ -154,6 +154,8 @@ class Table:
         if column.ndim == 1:
             return Source(name, (found[0],))
         positions = _numbered(column.columns) if isinstance(column, pd.DataFrame) else None
+        if positions is not None and not (np.diff(positions) > 0).all():
+            positions = None
         return Source(name, (found[0],), column.shape[1], positions)
 
     def _family(self, name: str, flags: re.RegexFlag) -> Source | None:
@@ -183,8 +185,24 @@ class Table:
                 pair = listing(self._names[k] for _, k in members[twice[0] : twice[0] + 2])
                 raise InputError(f"The columns {pair} are the same point of {name!r}. Drop one.")
             columns = tuple(k for _, k in members)
+            self._refuse_near_misses(chosen[0], name, columns, styles)
             return Source(chosen[0][: len(name)], columns, len(columns), positions)
         return None
+
+    def _refuse_near_misses(
+        self, style: str, name: str, members: tuple[int, ...], others: Container[str]
+    ) -> None:
+        """Refuse y_0_5 or y..6 beside y_1 or y.1: a point whose position cannot be read."""
+        stem = style[: len(name)]
+        # Beside y_1, a digit straight after the name starts another name, as in y2_1.
+        pattern = re.compile(rf"{re.escape(stem)}{'[-+_., ]' * (style != stem)}[-+_., \d]*\d")
+        rest = [n for k, n in enumerate(self._names) if k not in members and pattern.fullmatch(n)]
+        rest = [n for n in rest if n[: len(style)] == style or n[: len(style)] not in others]
+        if rest:
+            raise InputError(
+                f"{listing(rest, 3)} would be left out of the curve {stem!r}. Name every point "
+                f"like {stem}_-0.5, {stem}_0 and {stem}_0.5, or rename what is no part of it."
+            )
 
     def _column(self, k: int) -> Any:
         """One entry as an array, a Series or a DataFrame. A column of arrays becomes 2-D."""
@@ -196,8 +214,14 @@ class Table:
             elif not isinstance(column, np.ndarray | pd.DataFrame):
                 # A Series keeps the type of each value, so None stays missing among text.
                 column = pd.Series(column) if pd.api.types.is_list_like(column) else column
-            if np.ndim(column) == 1 and column.dtype == object and any(map(np.ndim, column[:1])):
-                column = np.array(list(column))
+            if isinstance(column, pd.DataFrame):
+                if (positions := _numbered(column.columns)) is not None:
+                    column = column.iloc[:, np.argsort(positions, kind="stable")]
+            elif np.ndim(column) == 1 and column.dtype == object:
+                first = next((cell for cell in column if pd.isna(cell) is not True), np.nan)
+                if np.ndim(first):
+                    gap = np.full(np.shape(first), np.nan)
+                    column = np.array([gap if pd.isna(c) is True else c for c in column])
         except ValueError:
             raise InputError(
                 f"The curves of {name!r} differ in length. Put them on one grid, with NaN for gaps."
@@ -257,7 +281,7 @@ def where(rows: pd.Index, row: int | np.integer) -> str:
 
 
 def _numbered(labels: Iterable[object]) -> Array | None:
-    """The positions of columns that are labelled by increasing numbers, such as 0.5 or y_0.5."""
+    """The positions of columns that are labelled by numbers, such as 0.5 or y_0.5."""
     matches = [re.fullmatch(rf"(?:.+?[_. ])??({_POSITION})", str(label)) for label in labels]
     positions = np.array([float(m[1].replace(",", ".")) if m else np.nan for m in matches])
-    return positions if (np.diff(positions) > 0).all() and np.isfinite(positions).all() else None
+    return positions if np.isfinite(positions).all() else None
