@@ -304,3 +304,19 @@ def test_users_text_stays_text(model, table):
     assert "&lt;script&gt;" in page or model == "fpca"  # whose summary shows no name
     for method in (m for m in dir(fit) if m.startswith("plot")):
         getattr(fit, method)().draw_without_rendering()
+
+
+@pytest.mark.parametrize("model", [*CURVE_RESPONSE, "fnmem"])
+def test_the_summary_claims_no_effect_where_nothing_was_fitted(model, table):
+    table[Y[:4]] = 0.0
+    stretches = run(model, table).summary().tables["Coefficient functions"].iloc[:, -1]
+    assert set(stretches) == {"5 to 16 (+)"}
+
+
+@pytest.mark.parametrize("model", FORMULA)
+def test_a_function_of_all_the_rows_or_a_bad_seed_is_refused(model, table):
+    with pytest.raises(InputError, match=r"np\.mean may depend on the other rows.*center"):
+        run(model, table, "I(x - np.mean(x)) + (1 | id)")
+    formula = "y ~ x + (1 | id)" if model in CURVE_RESPONSE else "score ~ y + (1 | id)"
+    with pytest.raises(InputError, match="seed must be"):
+        getattr(fdalab, model)(formula, table, seed=-1, **QUICK[model])

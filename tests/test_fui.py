@@ -58,18 +58,66 @@ def test_robust_errors_without_random_terms_are_the_hc3_sandwich():
     np.testing.assert_allclose(fit.bands().query("s == 4").se, ols.HC3_se * np.sqrt(1 - 1 / n))
 
 
-def test_the_wild_bootstrap_equals_redoing_the_jackknife_in_each_draw():
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_wild_bootstrap_equals_redoing_the_jackknife_in_each_draw(gaps):
     rng = np.random.default_rng(0)
     steps, signs = rng.normal(size=(6, 4)), rng.choice([-1.0, 1.0], (5, 6))
-    share = rng.dirichlet(np.full(6, 3))
-    errors = RobustErrors(np.eye(4), np.zeros((1, 4)), steps[None], share[:, None, None], signs)
-    expected = []
+    share = rng.dirichlet(np.full(6, 3), 4 if gaps else 1).T
+    spreads, parts = np.sqrt(share)[None] if gaps else None, share.sum(axis=1)[:, None, None]
+    errors = RobustErrors(np.eye(4), np.zeros((1, 4)), steps[None], spreads, parts, signs)
+    expected, share = [], np.broadcast_to(share, steps.shape)
     for sign in signs:  # the estimate is a mean of the subjects' values, weighted by share
-        values = (sign * np.sqrt(1 - share) / share)[:, None] * steps
-        mean = share @ values
-        without = [np.average(values, 0, share * keep) for keep in 1 - np.eye(6)]
+        values = sign[:, None] * np.sqrt(1 - share) / share * steps
+        mean = np.average(values, 0, share)
+        without = [np.average(values, 0, share * keep[:, None]) for keep in 1 - np.eye(6)]
         expected.append(np.max(np.abs(mean) / np.sqrt(5 / 6 * ((mean - without) ** 2).sum(0))))
     np.testing.assert_allclose(errors.bands(np.eye(1))[0].maxima, expected)
+
+
+def two_arms(seed, treated):
+    """Thirty subjects of two visits, with no difference between the arms."""
+    rng, subject, s = np.random.default_rng(seed), np.arange(30).repeat(2), np.arange(10)
+    own = rng.normal(size=(30, 3)) @ [s**0, np.sin(s / 1.5), np.cos(s / 1.5)]
+    return {"id": subject, "x": treated(subject), "y": rng.normal(own[subject], 0.5)}
+
+
+@pytest.mark.parametrize("design", ["small arm", "unequal lengths"])
+def test_the_test_keeps_its_size_where_few_subjects_inform_a_term(design):
+    rejections = 0
+    for seed in range(60):
+        data = two_arms(seed, (lambda i: i < 3) if design == "small arm" else (lambda i: i % 2))
+        if design == "unequal lengths":
+            data["y"][np.arange(10) >= np.maximum(10 - data["id"][:, None] // 3, 5)] = np.nan
+        fit = fdalab.fui(FORMULA, data, draws=200)
+        rejections += fit.test("x").pvalue <= 0.05
+    assert rejections <= stats.binom.ppf(0.995, 60, 0.05)
+    assert "few subjects" in repr(fit)
+
+
+def test_a_location_left_to_one_subject_is_flagged():
+    data = two_arms(0, lambda i: i % 2)
+    data["y"][(data["x"] == 1) & (data["id"] > 1), -1] = np.nan
+    data["y"][(data["x"] == 1) & (data["id"] > 3), -2] = np.nan
+    status = fdalab.fui(FORMULA, data).pointwise.status
+    assert status.index[status == "too few values"].tolist() == [10]
+
+    data["x"] = data["id"] == 0  # So it is everywhere, and the gaps are not to blame.
+    fit = fdalab.fui(FORMULA, data)
+    assert "too few" not in repr(fit) and "One subject dominates" in repr(fit)
+
+
+def test_a_term_is_named_as_in_the_formula():
+    data = small()
+    rows = np.arange(len(data["x"]))
+    data |= {"g": np.array(["a", "b"])[rows % 2], "h": np.array(["u", "v", "w"])[rows % 3]}
+    fit = fdalab.fui("y ~ g * h + poly(x, 2) + (1 | id)", data)
+    for term, columns in {
+        "g:h": ["g[b]:h[v]", "g[b]:h[w]"],
+        "h:g": ["g[b]:h[v]", "g[b]:h[w]"],
+        "h": ["h[v]", "h[w]"],
+        "poly(x,2)": ["poly(x, 2)[1]", "poly(x, 2)[2]"],
+    }.items():
+        assert fit.test(term) == fit.test(columns)
 
 
 def test_a_balanced_mean_gets_students_interval():
@@ -173,6 +221,7 @@ def test_failed_locations_are_counted_and_left_out_of_the_smoothing():
         assert list(fit.pointwise.status[[5, 10]]) == ["constant", "separated"]
         assert np.abs(joint(fit)).max() < 3
         assert "1 separated" in repr(fit) and "s = 10" in repr(fit)
+        assert "understate" in repr(fit)
 
 
 def test_the_summary_says_where_the_joint_band_excludes_zero():
@@ -203,6 +252,7 @@ def test_blocks_and_threads_do_not_change_the_fit(monkeypatch):
         ({"inference": "sandwich"}, "'robust'"),
         ({"inference": "analytic", "family": "binomial"}, "Gaussian"),
         ({"knots": 40}, "12 points"),
+        ({"grid": np.logspace(0, 9, 12)}, "logarithms"),
         ({"period": 5}, "spans 11"),
     ],
 )

@@ -100,10 +100,11 @@ def test_linear_influence_is_the_change_from_dropping_a_subject():
     keep = subject != 4
     covariance = dense_covariance(fit, 0, x, subject)[keep][:, keep]
     without = sm.GLS(y[0, keep], x[keep], covariance).fit().params
-    steps, parts = engine.influence(fit)
+    steps, spreads, parts = engine.influence(fit)
     np.testing.assert_allclose(steps[0, 4], fit.coef[0] - without, rtol=1e-6)
     total = (fit.covariance / fit.residual_variance[:, None, None]).sum(axis=0)
     np.testing.assert_allclose(parts.sum(axis=0), total)
+    np.testing.assert_allclose((spreads**2).sum(axis=0), np.einsum("ijj->ij", parts))
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])

@@ -251,3 +251,11 @@ def test_the_oracle_is_consistent_and_its_errors_are_orthogonal_to_its_predictio
     for name, (slope, own) in oracle(study).items():
         np.testing.assert_allclose(slope, study.coef[name], atol=0.15)
         assert np.sum(own * study.deviations[name]) == pytest.approx(np.sum(own**2), rel=0.15)
+
+
+def test_curves_that_vary_in_few_directions_are_noted():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 30)
+    for waves, noted in ((3, True), (12, False)):
+        x = rng.normal(size=(60, waves)) @ np.cos(np.pi * np.outer(range(waves), t))
+        fit = fdalab.sofr_spline("y ~ x", {"x": x, "y": rng.normal(x @ t)}, grid=t)
+        assert ("vary in only" in repr(fit)) == noted

@@ -20,7 +20,7 @@ class Band:
     se: Array  # (location,)
     maxima: Array  # (draw,) of the largest |error| / scale along the grid
     scale: Array | None = None  # (location,) shape of the joint band; None means the se
-    df: float = np.inf  # of the t distribution behind the pointwise band
+    df: float | Array = np.inf  # of the t distribution behind the pointwise band
 
     def pointwise(self, level: float) -> tuple[Array, Array]:
         half = stdtrit(self.df, (1 + level) / 2) * self.se

@@ -9,7 +9,7 @@ from fdalab.core.arrays import Array
 from fdalab.core.families import Family
 from fdalab.core.laplace import Evaluation, Laplace, Responses
 from fdalab.core.linalg import apply, axes_last, product, transpose
-from fdalab.core.mixed import CONSTANT, OK, SEPARATED, MixedFit, Models, leave_one_out
+from fdalab.core.mixed import CONSTANT, OK, SEPARATED, Influence, MixedFit, Models
 from fdalab.core.optimise import Minimum, difference_hessian, minimise
 from fdalab.core.structure import Structure
 
@@ -75,7 +75,7 @@ class GeneralisedModels(Models):
             effects_variance=(half**2).sum(axis=0).T,
         )
 
-    def influence(self, fit: MixedFit) -> tuple[Array, Array]:
+    def influence(self, fit: MixedFit) -> Influence:
         """Here beta and theta are not orthogonal, so the step moves both."""
         models, p, sums = np.flatnonzero(fit.usable), self.p, self.structure.sums
         state = self._evaluate(models, self._beta(fit, models), fit.theta[models])
@@ -95,8 +95,7 @@ class GeneralisedModels(Models):
             information[k, j] = information[j, k]
         information = np.ascontiguousarray(information.swapaxes(2, 3))
         score = (axes_last(information.sum(axis=-1)) @ step).swapaxes(0, 1)
-        step, parts = leave_one_out(information, score, self.units[models])
-        return self._spread(models, step), parts
+        return self._leave_one_out(models, information, score)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         theta = self.structure.off_boundary(fit.theta[models])

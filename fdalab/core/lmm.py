@@ -22,7 +22,7 @@ from fdalab.core.linalg import (
     solve_lower,
     transpose,
 )
-from fdalab.core.mixed import CONSTANT, OK, MixedFit, Models, leave_one_out
+from fdalab.core.mixed import CONSTANT, OK, Influence, MixedFit, Models
 from fdalab.core.optimise import Minimum, minimise
 from fdalab.core.structure import Structure
 
@@ -125,12 +125,11 @@ class LinearModels(Models):
             effects_variance=((half**2).sum(axis=0) * variance[:, None]).transpose(1, 2, 0),
         )
 
-    def influence(self, fit: MixedFit) -> tuple[Array, Array]:
+    def influence(self, fit: MixedFit) -> Influence:
         models, solved = self._at(fit)
         xvd = self.dd[:-1, :, models] - product(transpose(solved.half_d)[:-1], solved.half_d)
         score = apply(xvd, (solved.residual * self.spread[models, None]).T[:, :, None])
-        step, parts = leave_one_out(xvd[:, :-1], score, self.units[models])
-        return self._spread(models, step), parts
+        return self._leave_one_out(models, xvd[:, :-1], score)
 
     def loadings(self, fit: MixedFit) -> Array:
         """(X'V^-1 X)^-1 X_i'V_i^-1 Z_i: how each standardised random effect enters the estimate.
@@ -139,7 +138,7 @@ class LinearModels(Models):
         """
         models, solved = self._at(fit)
         inverse = self.units[models] @ solved.unscaled_covariance
-        return self._spread(models, inverse[:, None] @ axes_last(solved.zvd[:, :-1]).mT)
+        return self._place(models, inverse[:, None] @ axes_last(solved.zvd[:, :-1]).mT)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         problems = self._problems(models, weights)

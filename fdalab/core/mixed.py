@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -44,6 +44,14 @@ class MixedFit:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
+class Influence(NamedTuple):
+    """How far each subject moves the coefficients, and how far the model expects them to."""
+
+    steps: Array  # (batch, subject, p) the estimate less that without them, by one Newton step
+    spreads: Array  # (batch, subject, p) the root of their part of each coefficient's variance
+    parts: Array  # (subject, p, p) their part of the covariance, summed over the batch
+
+
 class Models(ABC):
     """A batch of models with fixed columns ``x`` (batch or 1, row, p) and responses (batch, row).
 
@@ -69,13 +77,8 @@ class Models(ABC):
         """Fit every model. A subject with weight k (subject,) counts as k subjects."""
 
     @abstractmethod
-    def influence(self, fit: MixedFit) -> tuple[Array, Array]:
-        """How far each subject moves the coefficients, and how far the model expects them to.
-
-        The first, (batch, subject, p), is the estimate less the one without that subject, by one
-        Newton step. The second, (subject, p, p), is each subject's part of the model's covariance
-        of the estimate, summed over the batch.
-        """
+    def influence(self, fit: MixedFit) -> Influence:
+        """Each subject's bearing on the coefficients of ``fit``."""
 
     @abstractmethod
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
@@ -94,39 +97,61 @@ class Models(ABC):
             coef[models[part], draws[part]] = self._refit(fit, models[part], weights[draws[part]])
         return coef
 
+    def flag_lone_subjects(self) -> None:
+        """Give up the models whose gaps leave some coefficient to a single subject.
+
+        No other subject could then tell how far off it is.
+        """
+        models = np.flatnonzero((self.status == OK) & ~self.seen.all(axis=1))
+        if models.size:
+            x = np.broadcast_to(self.x, (len(self.seen), *self.x.shape[1:]))[models]
+            with_gaps = _lone_directions(self.seen[models, :, None] * x, self.structure)
+            without = _lone_directions(self.x if len(self.x) == 1 else x, self.structure)
+            self.status[models[with_gaps > without]] = TOO_FEW
+
     def _flag(self, flags: Array, status: str) -> None:
         self.status[flags & (self.status == OK)] = status
 
-    def _spread(self, models: Array, values: Array) -> Array:
+    def _place(self, models: Array, values: Array) -> Array:
         """Put the results of ``models`` in their places in the batch, with NaN elsewhere."""
         full = np.full((len(self.status), *values.shape[1:]), np.nan)
         full[models] = values
         return full
+
+    def _leave_one_out(self, models: Array, information: Array, score: Array) -> Influence:
+        """Solve (all information less a subject's) @ step = the subject's score, for each subject.
+
+        Takes (p, p, model, subject) and (p, model, subject). A direction that one subject alone
+        determines has no score and no information left, and gets a step of zero.
+        """
+        total, units = information.sum(axis=-1, keepdims=True), self.units[models]
+        rest = total - information
+        diagonal(rest)[...] += 1e-9 * diagonal(total)
+        step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
+        bread = units @ np.linalg.inv(axes_last(total[..., 0]))
+        half = bread @ information.transpose(0, 2, 1, 3)
+        spread = np.sqrt(np.maximum(np.einsum("mak,kmas->msa", bread, half), 0.0))
+        parts = np.tensordot(bread, half, ([0, 2], [1, 0])).transpose(2, 0, 1)
+        return Influence(self._place(models, step), self._place(models, spread), parts)
 
     def _report(self, models: Array, best: Minimum, theta: Array, **results: Array) -> MixedFit:
         status = self.status.copy()
         edge = np.where(self.structure.on_boundary(theta), BOUNDARY, OK)
         status[models] = np.where(best.converged, edge, NOT_CONVERGED)
         good = best.converged
-        kept = {k: self._spread(models[good], v[good]) for k, v in results.items()}
-        theta = self._spread(models[good], theta[good])
+        kept = {k: self._place(models[good], v[good]) for k, v in results.items()}
+        theta = self._place(models[good], theta[good])
         return MixedFit(status, self.seen.sum(axis=1), theta=theta, **kept)
 
 
-def leave_one_out(information: Array, score: Array, units: Array) -> tuple[Array, Array]:
-    """Solve (all information less a subject's) @ step = the subject's score, for each subject.
-
-    Takes (p, p, model, subject), (p, model, subject) and the change to the user's units. Returns
-    what ``Models.influence`` does. A direction that one subject alone determines has no score and
-    no information left, and gets a step of zero.
-    """
-    total = information.sum(axis=-1, keepdims=True)
-    rest = total - information
-    diagonal(rest)[...] += 1e-9 * diagonal(total)
-    step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
-    bread = units @ np.linalg.inv(axes_last(total[..., 0]))
-    parts = np.tensordot(bread, bread @ information.transpose(0, 2, 1, 3), ([0, 2], [1, 0]))
-    return step, parts.transpose(2, 0, 1)
+def _lone_directions(x: Array, structure: Structure) -> Array:
+    """For each (row, p) of ``x``, the number of directions in which one subject has all of it."""
+    frame, counts = np.linalg.qr(x).Q, np.zeros(len(x), dtype=int)
+    leverage = structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
+    for subject, model in np.argwhere(leverage > 1 - 1e-8):
+        own = np.linalg.svd(frame[model, structure.subject == subject], compute_uv=False)
+        counts[model] += np.sum(own > 1 - 1e-8)
+    return counts
 
 
 def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:

@@ -29,30 +29,43 @@ class RobustErrors:
     basis: Array
     centre: Array  # (term, function)
     steps: Array  # (term, subject, function): the estimate less that without the subject
-    parts: Array  # (subject, term, term): see Models.influence
+    spreads: Array | None  # the same shape; given if gaps make a subject's weight vary
+    parts: Array  # (subject, term, term): see mixed.Influence
     signs: Array  # (draw, subject)
 
     def bands(self, contrast: Array) -> list[Band]:
         """One band for each row of ``contrast`` (row, term), all from the same draws."""
         return [self._band(weights) for weights in contrast]
 
+    def shares(self, weights: Array) -> Array:
+        """Each subject's leverage (subject, location or 1) on the contrast ``weights`` (term,)."""
+        part = np.maximum(weights @ self.parts @ weights, 0.0)[:, None]
+        if self.spreads is not None:
+            terms = np.flatnonzero(weights)
+            along = sum((weights[k] * self.spreads[k] @ self.basis.T) ** 2 for k in terms)
+            part = along * ratio(part, (np.einsum("ikk->ik", self.parts) @ weights**2)[:, None])
+        return ratio(part, part.sum(axis=0))
+
     def _band(self, weights: Array) -> Band:
         steps = np.tensordot(weights, self.steps, axes=1)
-        share = np.maximum(weights @ self.parts @ weights, 0.0)
-        share = np.minimum(share / share.sum(), 0.9)  # each subject's leverage on this contrast
-        subjects = len(share)
+        share, subjects = np.minimum(self.shares(weights), 0.9), len(steps)
         jackknife = ((steps @ self.basis.T) ** 2).sum(axis=0)
+        if self.spreads is not None:
+            steps = steps @ self.basis.T
+
+        def on_grid(curves: Array) -> Array:
+            """With one share a subject, all can be done on the basis's few coefficients."""
+            return curves @ self.basis.T if self.spreads is None else curves
 
         # A draw gives each subject's error e a random sign. The estimate moves by their total, the
         # residuals are e - share * total, and the jackknife sums (residual / (1 - share))^2.
-        errors, inflate = steps * np.sqrt(1 - share)[:, None], (1 - share) ** -2.0
-        squares = inflate @ (errors @ self.basis.T) ** 2
-        totals, crosses = self.signs @ errors, self.signs @ (errors * (inflate * share)[:, None])
-        crosses = (inflate @ share**2) * totals - 2 * crosses
-        maxima = np.empty(len(totals))
-        for part in blocks(len(totals), 10 * len(self.basis)):
-            total = totals[part] @ self.basis.T
-            variance = squares + total * (crosses[part] @ self.basis.T)
+        errors, inflate = steps * np.sqrt(1 - share), (1 - share) ** -2.0
+        squares = (inflate * on_grid(errors) ** 2).sum(axis=0)
+        crosses = errors * ((inflate * share**2).sum(axis=0) - 2 * inflate * share)
+        maxima = np.empty(len(self.signs))
+        for part in blocks(len(maxima), 10 * len(self.basis)):
+            total = on_grid(self.signs[part] @ errors)
+            variance = squares + total * on_grid(self.signs[part] @ crosses)
             maxima[part] = ratio(total**2, variance).max(axis=1)
 
         unbiased = (subjects - 1) / subjects
@@ -60,21 +73,36 @@ class RobustErrors:
             centre=self.basis @ (weights @ self.centre),
             se=np.sqrt(unbiased * jackknife),
             maxima=np.sqrt(maxima / unbiased),
-            df=max(1 / np.sum(share**2) - 1, 1.0),
+            df=np.maximum(effective_subjects(share) - 1, 1.0),
         )
 
 
+def effective_subjects(shares: Array) -> Array:
+    """How many equal subjects would be as informative as these (subject, ...)."""
+    return ratio(np.ones(1), np.sum(shares**2, axis=0))
+
+
 def robust_errors(
-    raw: Array, steps: Array, parts: Array, smoother: Smoother, penalty: Array, signs: Array
+    raw: Array,
+    steps: Array,
+    spreads: Array | None,
+    parts: Array,
+    smoother: Smoother,
+    penalty: Array,
+    signs: Array,
 ) -> RobustErrors:
     """From ``raw`` estimates (term, location) and their ``steps`` (term, subject, location)."""
     light = np.minimum(penalty / LIGHTER, smoother.penalty_for(LEAST_DF))
-    smoothed = [smoother.coefficients(s, k, twice=True) for s, k in zip(steps, light, strict=True)]
-    centre = smoother.coefficients(raw, light, twice=True)
-    return RobustErrors(smoother.basis, centre, np.array(smoothed), parts, signs)
+
+    def smooth(curves: Array) -> Array:
+        pairs = zip(curves, light, strict=True)
+        return np.array([smoother.coefficients(own, k, twice=True) for own, k in pairs])
+
+    spreads = None if spreads is None else smooth(spreads)
+    return RobustErrors(smoother.basis, smooth(raw), smooth(steps), spreads, parts, signs)
 
 
 def random_signs(draws: int, subjects: int, rng: np.random.Generator) -> Array:
-    """Multipliers of +1 or -1. Few subjects allow too few patterns, and get Webb's six values."""
-    sizes = np.ones(1) if subjects >= 8 else np.sqrt([0.5, 1.0, 1.5])
+    """Webb's six multipliers. Plain signs allow too few patterns where few subjects matter."""
+    sizes = np.sqrt([0.5, 1.0, 1.5])
     return rng.choice(np.concatenate([-sizes, sizes]), (draws, subjects))

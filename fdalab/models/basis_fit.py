@@ -20,6 +20,10 @@ from fdalab.results.summary import HypothesisTest
 MIN_POINTS = 4
 
 
+def _varies(y: Array) -> Array:
+    return np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)
+
+
 def _centring(columns: Array) -> Array:
     """The matrix that centres ``columns`` from the right, if one of them is an intercept."""
     intercept = (columns == 1).all(axis=0)
@@ -62,7 +66,7 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
     """Without ``correlations``, ``(x | id)`` has functions that are independent at the mean x."""
     y, grid, name = design.response.values, design.response.grid, design.response.name
     assert grid is not None
-    usable = np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)
+    usable = _varies(y)
     if usable.sum() < MIN_POINTS:
         raise InputError(
             f"{name!r} varies between rows at only {usable.sum()} of its {len(grid)} points, and "
@@ -70,7 +74,7 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
         )
     notes = [
         f"{name} is {problem} at s = {listing(grid[where])}. The fit leaves that out, and takes "
-        "its functions there from the neighbouring points."
+        "its functions and bands there from the neighbouring points: they are no evidence."
         for problem, where in (
             ("all missing", np.isnan(y).all(axis=0)),
             ("constant", ~usable & ~np.isnan(y).all(axis=0)),
@@ -111,8 +115,9 @@ class PosteriorFit(CurveFit):
         effects: Sequence[Array],
         **options: Any,
     ) -> None:
+        grid, usable = np.asarray(design.response.grid), _varies(design.response.values)
         functions = {
-            column.name: Function(np.asarray(design.response.grid), band.centre, band)
+            column.name: Function(grid, band.centre, band, usable)
             for column, band in zip(design.fixed, bands, strict=True)
         }
         super().__init__(title, design, functions, effects, **options)

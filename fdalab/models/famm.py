@@ -7,7 +7,7 @@ from fdalab.core.additive import AdditiveFit, AdditiveModel
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.bands import band_from_draws, multiplier_draws
 from fdalab.core.bases import BSplines
-from fdalab.data.arguments import check_count
+from fdalab.data.arguments import check_count, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
@@ -75,7 +75,7 @@ def famm(
     # 3. Given the penalties, the coefficient functions have a Gaussian posterior.
     coef, root = arrays.coef(fit.coef), arrays.coef(fit.root)
     se = np.linalg.norm(root, axis=0)
-    errors = multiplier_draws(root, draws, np.random.default_rng(seed))
+    errors = multiplier_draws(root, draws, seeded(seed))
     bands = [band_from_draws(coef[a], errors[:, a], se[a]) for a in range(len(coef))]
 
     names = [f"{column.name} | {term.group}" for term in design.random for column in term.columns]

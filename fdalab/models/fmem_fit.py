@@ -10,7 +10,7 @@ from fdalab.core.arrays import Array, Seed
 from fdalab.core.bands import band_from_draws, multiplier_draws, p_value
 from fdalab.core.grid import eigenfunctions, quadrature_weights
 from fdalab.core.kernels import interpolate
-from fdalab.data.arguments import check_choice, check_count, listing
+from fdalab.data.arguments import check_choice, check_count, listing, seeded
 from fdalab.data.design import Design
 from fdalab.errors import InputError
 from fdalab.models.curve_fit import CurveFit
@@ -62,7 +62,7 @@ class FmemFit(CurveFit):
     ) -> None:
         self._layout, self._bandwidths, self._initial = layout, bandwidths, initial
         self._covariances, self._refined, self._deviations = covariances, refined, deviations
-        rng = np.random.default_rng(seed)
+        rng = seeded(seed)
         self._draws, self._test_seed = draws, int(rng.integers(2**63))
 
         # The appendix's process G(s), for both shapes of joint band.
@@ -152,7 +152,7 @@ class FmemFit(CurveFit):
         rows, triangle = np.linalg.qr((contrast @ self._layout.x_units).T)
         hypothesis = Hypothesis(self._refined, rows.T, np.linalg.solve(triangle.T, value))
         statistic = float(hypothesis.statistic(self._refined.coef[:, None])[0])
-        rng = np.random.default_rng(self._test_seed if seed is None else seed)
+        rng = seeded(self._test_seed if seed is None else seed)
         split_at = self._bandwidths.chosen["curves"] if bootstrap == "split" else None
         null = hypothesis.null_draws(split_at, draws, rng)
         method = f"wild bootstrap of {bootstrap} residuals, {draws} draws"

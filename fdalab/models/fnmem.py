@@ -14,7 +14,7 @@ from fdalab.core.kernels import candidate_bandwidths, kernel_weights, local_poly
 from fdalab.core.mixed import OK
 from fdalab.core.modes import Panel
 from fdalab.core.nlmm import NonlinearFit, fit_nlmm, screen
-from fdalab.data.arguments import check_count, check_positive, listing
+from fdalab.data.arguments import check_count, check_positive, listing, seeded
 from fdalab.data.design import Data, Grid
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
@@ -82,7 +82,7 @@ def fnmem(
     smoothed = _smooth(pointwise, np.asarray(design.response.grid), bandwidth)
 
     # The second and third steps, and the tests of section 2.2, are the fit's, when asked for.
-    multipliers = np.random.default_rng(seed).standard_normal((draws, panel.subjects))
+    multipliers = seeded(seed).standard_normal((draws, panel.subjects))
     return FnmemFit(model, panel, pointwise, smoothed, multipliers, nodes, random_bandwidth)
 
 

@@ -80,7 +80,7 @@ class FnmemFit(CurveFit):
             influence = self._fill(smoothed.influence[:, :, k].T)
             errors, se = multipliers @ influence, np.linalg.norm(influence, axis=0)
             band = band_from_draws(centre, errors, se, constant_width=True)  # (3)
-            functions[name] = Function(grid, estimate, band)
+            functions[name] = Function(grid, estimate, band, raw.usable)
 
         words, counts = np.unique(raw.status.astype(str), return_counts=True)
         facts: dict[str, object] = {

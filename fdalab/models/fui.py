@@ -6,9 +6,9 @@ import numpy as np
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.covariances import AnalyticCovariance, BootstrapCovariance, GaussianErrors
-from fdalab.core.robust import RobustErrors, random_signs, robust_errors
+from fdalab.core.robust import RobustErrors, effective_subjects, random_signs, robust_errors
 from fdalab.core.splines import Smoother, no_smoother, spline_smoother
-from fdalab.data.arguments import check_choice, check_count, check_positive
+from fdalab.data.arguments import check_choice, check_count, check_positive, listing, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
@@ -17,6 +17,8 @@ from fdalab.models.curve_fit import linear_predictor
 from fdalab.models.fui_fit import FUIFit, Pointwise
 from fdalab.models.pointwise import fit_pointwise, random_structure
 
+FEW_SUBJECTS = 5  # in effect, for one term
+MAX_UNEVENNESS = 1e5  # beyond it, rounding swamps the penalty between the widest knots
 MAX_EFFECTS = 200  # random effects of one subject, those of its nested groups included
 
 
@@ -69,9 +71,9 @@ def fui(
     needs = Needs("fui", response="curve", offset=True)
     design = build_design(formula, data, grid=grid, family=family, trials=trials, needs=needs)
     positions = np.asarray(design.response.grid)
-    knots = _check_smoother(positions, knots, period)
+    knots = _check_smoother(positions, smoothing, knots, period)
     _check_job(design, inference, resamples, draws)
-    rng, order = np.random.default_rng(seed), _subject_order(design)
+    rng, order = seeded(seed), _subject_order(design)
     n = len(order)
 
     # Step 1, equation (1): a mixed model at each location. A bootstrap sample of subjects
@@ -104,8 +106,10 @@ def fui(
     notes = []
     if inference == "robust":
         signs = random_signs(draws, n, rng)[:, order]
-        errors = robust_errors(raw, first.steps, first.parts, smoother, penalty, signs)
-        notes += _leverage_notes(design, first.parts)
+        errors = robust_errors(
+            raw, first.steps, first.spreads, first.parts, smoother, penalty, signs
+        )
+        notes += _leverage_notes(design, errors)
     else:
         if inference == "analytic":  # section 3.1
             offset = 0.0 if design.offset is None else design.offset
@@ -148,7 +152,7 @@ def _subject_order(design: Design) -> Array:
     return np.argsort(np.argsort(np.bincount(design.subject, key), kind="stable"))
 
 
-def _check_smoother(grid: Array, knots: int | None, period: float | None) -> int:
+def _check_smoother(grid: Array, smoothing: str, knots: int | None, period: float | None) -> int:
     if period is not None:
         check_positive("period", period)
         if period < grid[-1] - grid[0]:
@@ -157,10 +161,17 @@ def _check_smoother(grid: Array, knots: int | None, period: float | None) -> int
                 "of one cycle in the grid's units, such as 1440 for the minutes of a day."
             )
     if knots is None:
-        return min(max(len(grid) // 2, min(len(grid), 10)), 50)
+        knots = min(max(len(grid) // 2, min(len(grid), 10)), 50)
     check_count("knots", knots, 4)
     if knots > len(grid):
         raise InputError(f"knots is {knots}, but the grid has {len(grid)} points. Use fewer.")
+    steps = np.diff(np.quantile(grid, np.linspace(0, 1, knots)))
+    if smoothing != "none" and steps.max() > MAX_UNEVENNESS * steps.min():
+        raise InputError(
+            f"The grid is too uneven for one spline: its knots are from {steps.min():.2g} to "
+            f"{steps.max():.2g} apart. Round positions that should coincide, or pass their "
+            "logarithms as grid=."
+        )
     return knots
 
 
@@ -191,7 +202,7 @@ def _check_job(design: Design, inference: str, resamples: int, draws: int) -> No
     curves = sum(column.is_curve for term in design.random for column in term.columns)
     entries = sum(len(t.columns) ** (1 + t.correlated) for t in design.random)
     own = {
-        "robust": n * (p * points + 2 * draws),
+        "robust": n * (2 * (p + 4) * points + 2 * draws),
         "analytic": points * (n * q * (2 * p + 4 * q) + points * (2 * entries**2 + 2 * p + 8)),
         "bootstrap": resamples * (n + 3 * p * points + 10_000 * p),
     }
@@ -199,14 +210,32 @@ def _check_job(design: Design, inference: str, resamples: int, draws: int) -> No
     check_memory(8.0 * (numbers + 20 * n * q * q), f"fui on {rows:,} curves of {points:,} points")
 
 
-def _leverage_notes(design: Design, parts: Array) -> list[str]:
+def _leverage_notes(design: Design, errors: RobustErrors) -> list[str]:
     """Robust bands measure how subjects differ, so they need several subjects for each term."""
+    subjects, grid = len(errors.parts), np.asarray(design.response.grid)
+    alone, few, thin = [], [], np.zeros(len(grid), dtype=bool)
+    for column, unit in zip(design.fixed, np.eye(len(design.fixed)), strict=True):
+        shares = errors.shares(unit)
+        shares, known = shares[:, shares.any(axis=0)], shares.any(axis=0)
+        scarce = effective_subjects(shares) < FEW_SUBJECTS
+        if (shares.max(axis=0) > 0.6).all():
+            alone.append(column.name)
+        elif scarce.all():
+            few.append(column.name)
+        elif scarce.any():
+            thin[known] |= scarce
     notes = []
-    shares = np.einsum("ijj->ij", parts) / np.einsum("ijj->j", parts)
-    if alone := [c.name for c, s in zip(design.fixed, shares.T, strict=True) if s.max() > 0.6]:
+    if alone:
         notes.append(f"One subject dominates the estimate of {alone}: those bands are unreliable.")
-    if len(parts) < 8:
-        notes.append(f"With only {len(parts)} subjects the bands are approximate.")
+    if subjects < 8:
+        notes.append(f"With only {subjects} subjects the bands are approximate.")
+    elif few:
+        notes.append(f"Only a few subjects inform {few}, so those bands are approximate.")
+    if thin.any():
+        notes.append(
+            f"Gaps leave only a few subjects at s = {listing(grid[thin].tolist())}. That makes the "
+            "joint bands approximate, and wider everywhere: consider trimming the curves."
+        )
     return notes
 
 

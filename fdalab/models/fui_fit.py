@@ -11,7 +11,7 @@ from fdalab.core.arrays import Array
 from fdalab.core.bands import p_value, ratio
 from fdalab.core.covariances import GaussianErrors
 from fdalab.core.families import FAMILIES
-from fdalab.core.mixed import MixedFit
+from fdalab.core.mixed import CONSTANT, SEPARATED, MixedFit
 from fdalab.core.robust import RobustErrors
 from fdalab.core.structure import Structure
 from fdalab.data.arguments import listing
@@ -121,14 +121,20 @@ class FUIFit(CurveFit):
         notes: list[str],
     ) -> None:
         self.pointwise, self._errors, grid = pointwise, errors, np.asarray(design.response.grid)
+        status, usable = pointwise._fit.status, pointwise._fit.usable
         functions = {
-            column.name: Function(grid, estimate, errors.bands(unit[None])[0])
+            column.name: Function(grid, estimate, errors.bands(unit[None])[0], usable)
             for column, estimate, unit in zip(design.fixed, coef, np.eye(len(coef)), strict=True)
         }
-        status = pointwise._fit.status
-        for word in sorted(set(status[~pointwise._fit.usable])):
+        for word in sorted(set(status[~usable])):
             places = listing(grid[status == word].tolist())
             notes = [*notes, f"Not fitted ({word}), and left out of the smoothing: s = {places}."]
+        if design.family != "gaussian" and {CONSTANT, SEPARATED} & set(status):
+            notes.append(
+                "A constant or separated location is one where some effect is extreme. The curves "
+                "filled in there, with their bands, tests and predictions, understate it. For rare "
+                "events, add up neighbouring points."
+            )
         super().__init__(
             "Fast univariate inference",
             design,

@@ -20,7 +20,8 @@ class PointwiseFits:
 
     fit: MixedFit
     structure: Structure
-    steps: Array  # robust: (term, subject, location); see Models.influence
+    steps: Array  # robust: (term, subject, location); see mixed.Influence
+    spreads: Array | None  # robust, if the curves have gaps: likewise
     parts: Array  # robust: (subject, term, term)
     loadings: Array  # analytic: (location, subject, term, q)
     refits: Array  # bootstrap: (resample, term, location)
@@ -47,6 +48,7 @@ def fit_pointwise(
     y, p, n = design.response.values, len(design.fixed), structure.subjects
     count, q = y.shape[1], structure.z.shape[2]
     steps = np.empty((p, n, count if inference == "robust" else 0))
+    spreads = np.empty_like(steps) if inference == "robust" and np.isnan(y).any() else None
     loadings = np.empty((count if inference == "analytic" else 0, n, p, q))
     refits = np.empty((len(weights), p, count))
 
@@ -64,10 +66,13 @@ def fit_pointwise(
         else:
             family, size = FAMILIES[design.family], at(design.trials, block, 1.0)
             models = glmm.GeneralisedModels(x, y.T[block], random, family, size, offset)
+        models.flag_lone_subjects()
         fit = models.fit()
         if inference == "robust":
-            step, parts = models.influence(fit)
+            step, spread, parts = models.influence(fit)
             steps[:, :, block] = step.T
+            if spreads is not None:
+                spreads[:, :, block] = spread.T
         elif inference == "bootstrap":
             refits[:, :, block] = models.resample(fit, weights).transpose(1, 2, 0)
         elif isinstance(models, lmm.LinearModels):
@@ -85,4 +90,4 @@ def fit_pointwise(
             fits.append(fit)
             total += parts
             progress.update(len(fit.status))
-    return PointwiseFits(MixedFit.join(fits), structure, steps, total, loadings, refits)
+    return PointwiseFits(MixedFit.join(fits), structure, steps, spreads, total, loadings, refits)

@@ -16,6 +16,7 @@ from scipy.special import stdtr
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.bands import band_from_draws, covariance_root, multiplier_draws
+from fdalab.data.arguments import seeded
 from fdalab.data.design import Column, Design
 from fdalab.errors import InputError
 from fdalab.models.curve_fit import describe
@@ -117,7 +118,7 @@ class ScalarFit(Fit):
         self._at, self._own_at = spans(design.fixed, fixed), spans(random_columns(design), random)
         self._labels = design.random[0].labels if design.random else pd.Index([])
         self._grids = {c.name: c.grid for c in design.fixed if c.grid is not None}
-        self._seed = int(np.random.default_rng(seed).integers(2**63))
+        self._seed = int(seeded(seed).integers(2**63))
         self._predict_effects()
         functions = {
             name: self._function(

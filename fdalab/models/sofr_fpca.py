@@ -17,7 +17,7 @@ from fdalab.core.arrays import Array, Seed
 from fdalab.core.lmm import fit_lmm, working_size
 from fdalab.core.mixed import BOUNDARY, CONSTANT, NOT_CONVERGED, MixedFit
 from fdalab.core.structure import Term, build_structure
-from fdalab.data.arguments import check_choice, check_count, listing
+from fdalab.data.arguments import check_choice, check_count, listing, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
@@ -243,7 +243,7 @@ class FpcaRegression(ScalarFit):
         """
         check_choice("method", method, TESTS)
         check_count("draws", draws)
-        name, model, rng = self._varying(term), self._model, np.random.default_rng(seed)
+        name, model, rng = self._varying(term), self._model, seeded(seed)
         at, pattern, tied = model.at[name], self._pattern.copy(), method in ("exact", "asymptotic")
         pattern[at] = model.pattern("equal" if tied else "unequal")[at]
         full = model.fit(pattern)[0]

@@ -58,6 +58,11 @@ def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
         roughness.append(own.roughness[None])
         unseen.append(apart @ own.unseen)
         owners += [name] * len(own.roughness)
+        if own.unseen.shape[1] > 2 * len(own.roughness):
+            notes.append(
+                f"The curves of {name} vary in only {len(own.roughness)} directions, so many "
+                "slopes fit equally well. This is the smoothest, and its bands may miss the truth."
+            )
         if own.undetermined:
             notes.append(
                 f"The curves of {name} leave {own.undetermined} unpenalised part(s) of its slope "

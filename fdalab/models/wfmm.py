@@ -15,7 +15,7 @@ from fdalab.core.kernels import bridge_gaps
 from fdalab.core.lmm import fit_lmm
 from fdalab.core.spike_slab import Prior, Sampler, convergence, empirical_bayes
 from fdalab.core.wavelets import orthogonal_wavelets, wavelet_matrix
-from fdalab.data.arguments import check_count, show
+from fdalab.data.arguments import check_count, seeded, show
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.data.limits import check_memory
@@ -78,7 +78,7 @@ def wfmm(
         Prior(_per_chain(prior.inclusion), _per_chain(prior.slab)),
         -(-draws // _CHAINS),
         burn_in,
-        np.random.default_rng(seed),
+        seeded(seed),
         progress=partial(tqdm, desc="wfmm", unit="step", delay=5, leave=False),
     )
 

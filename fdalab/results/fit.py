@@ -1,7 +1,8 @@
 """What every fit offers: coefficient functions with bands, a plot and a summary."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,8 @@ from fdalab.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")  # as in sex[female]:dose
+
 
 @dataclass(frozen=True)
 class Function:
@@ -26,6 +29,7 @@ class Function:
     grid: Array
     estimate: Array
     band: Band
+    fitted: Array | bool = True  # (location,) flags; the others are filled in from neighbours
 
     def table(self, level: float) -> pd.DataFrame:
         """The columns of ``Fit.bands``. Each band is widened to hold the one within."""
@@ -120,7 +124,7 @@ class Fit(ABC):
                 "min": table["estimate"].min(),
                 "max": table["estimate"].max(),
                 "median se": table["se"].median(),
-                f"{100 * level:g}% joint band excludes 0": _stretches(table),
+                f"{100 * level:g}% joint band excludes 0": _stretches(table, function.fitted),
             }
         functions = pd.DataFrame.from_dict(rows, orient="index")
         tables = {"Coefficient functions": functions, **self._tables}
@@ -132,12 +136,12 @@ class Fit(ABC):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _columns_of(self, terms: str | Sequence[str]) -> list[str]:
-        """The columns of ``coef`` that ``terms`` name. A factor names all its levels' columns."""
+    def _columns_of(self, terms: str | Collection[str]) -> list[str]:
+        """The columns of ``coef`` that ``terms`` name. A term with factors names several."""
         found: list[str] = []
         for term in [terms] if isinstance(terms, str) else terms:
-            levels = [k for k in self._functions if k.startswith(f"{term}[") and "]:" not in k]
-            if term not in self._functions and not levels:
+            levels = [k for k in self._functions if _factors(_LEVEL.sub("", k)) == _factors(term)]
+            if str(term) not in self._functions and not levels:
                 near = get_close_matches(str(term), self._functions, n=1)
                 hint = f" Did you mean {near[0]!r}?" if near else ""
                 raise InputError(
@@ -156,7 +160,9 @@ class Fit(ABC):
             matrix = np.zeros((1, len(names)))
             for term, weight in what.items():
                 matrix[0, [names.index(k) for k in self._columns_of(term)]] += weight
-        elif isinstance(what, str) or (np.ndim(what) and all(isinstance(k, str) for k in what)):
+        elif isinstance(what, str) or (
+            isinstance(what, Collection) and any(isinstance(k, str) for k in what)
+        ):
             matrix = np.eye(len(names))[[names.index(k) for k in self._columns_of(what)]]
         else:
             matrix = np.atleast_2d(np.asarray(what, dtype=float))
@@ -180,10 +186,15 @@ class Fit(ABC):
         return matrix, " = ".join(sums) + " = 0 along the whole grid"
 
 
-def _stretches(table: pd.DataFrame) -> str:
-    """Where the joint band lies above (+) or below (-) zero, in grid order."""
+def _factors(term: object) -> list[str]:
+    """What a term multiplies, whatever their order and spacing."""
+    return sorted(str(term).replace(" ", "").replace("^", "**").split(":"))
+
+
+def _stretches(table: pd.DataFrame, fitted: Array | bool) -> str:
+    """Where the joint band lies above (+) or below (-) zero, among the ``fitted`` locations."""
     s = table["s"].to_numpy()
-    sides = {"+": table["joint_lower"] > 0, "-": table["joint_upper"] < 0}
+    sides = {"+": (table["joint_lower"] > 0) & fitted, "-": (table["joint_upper"] < 0) & fitted}
     found = sorted((a, b, sign) for sign, side in sides.items() for a, b in runs(side.to_numpy()))
     spans = [f"{s[a]:.5g}{f' to {s[b]:.5g}' if b > a else ''} ({sign})" for a, b, sign in found]
     return ", ".join(spans) or "nowhere"
