@@ -8,7 +8,7 @@ from harness import in_fresh_process, report, run_r
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-import fdalab
+from fdalab import fui  # Loads SciPy's BLAS now, so that the thread limits below reach it.
 
 SUBJECTS, DAYS, MINUTES = 1680, 8765, 1440
 SAMPLE = list(range(60, MINUTES, 120))
@@ -52,7 +52,7 @@ def ours(threads: int) -> tuple[float, float, np.ndarray, str]:
     data = simulate()
     with threadpool_limits(threads):
         cpu, wall = time.process_time(), time.perf_counter()
-        fit = fdalab.fui(f"y ~ {RIGHT}", data, family="binomial", seed=1)
+        fit = fui(f"y ~ {RIGHT}", data, family="binomial", seed=1)
         fit.bands()
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     return cpu, wall, fit.pointwise.deviance.to_numpy()[SAMPLE], repr(fit.pointwise)

@@ -20,6 +20,8 @@ from fdalab.core.splines import Smoother
 
 LIGHTER = 9.0  # the band's penalty is the estimate's divided by this,
 LEAST_DF = 12.0  # and leaves at least these degrees of freedom: weak signals get oversmoothed
+FEW_SUBJECTS = 8  # with fewer in all, or with
+FEW_EFFECTIVE = 6  # fewer in effect, signs of +1 and -1 have too few patterns for a quantile
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class RobustErrors:
     steps: Array  # (term, subject, function): the estimate less that without the subject
     spreads: Array | None  # the same shape; given if gaps make a subject's weight vary
     parts: Array  # (subject, term, term): see mixed.Influence
-    signs: Array  # (draw, subject)
+    multipliers: Array  # (draw, subject)
 
     def bands(self, contrast: Array) -> list[Band]:
         """One band for each row of ``contrast`` (row, term), all from the same draws."""
@@ -57,15 +59,23 @@ class RobustErrors:
             """With one share a subject, all can be done on the basis's few coefficients."""
             return curves @ self.basis.T if self.spreads is None else curves
 
+        # Plain signs are exact for symmetric errors, where Webb's multipliers are conservative.
+        effective, signs = effective_subjects(share), self.multipliers
+        if (
+            subjects >= FEW_SUBJECTS
+            and effective.min(initial=np.inf, where=effective > 0) >= FEW_EFFECTIVE
+        ):
+            signs = np.sign(signs)
+
         # A draw gives each subject's error e a random sign. The estimate moves by their total, the
         # residuals are e - share * total, and the jackknife sums (residual / (1 - share))^2.
         errors, inflate = steps * np.sqrt(1 - share), (1 - share) ** -2.0
         squares = (inflate * on_grid(errors) ** 2).sum(axis=0)
         crosses = errors * ((inflate * share**2).sum(axis=0) - 2 * inflate * share)
-        maxima = np.empty(len(self.signs))
+        maxima = np.empty(len(signs))
         for part in blocks(len(maxima), 10 * len(self.basis)):
-            total = on_grid(self.signs[part] @ errors)
-            variance = squares + total * on_grid(self.signs[part] @ crosses)
+            total = on_grid(signs[part] @ errors)
+            variance = squares + total * on_grid(signs[part] @ crosses)
             maxima[part] = ratio(total**2, variance).max(axis=1)
 
         unbiased = (subjects - 1) / subjects
@@ -73,7 +83,7 @@ class RobustErrors:
             centre=self.basis @ (weights @ self.centre),
             se=np.sqrt(unbiased * jackknife),
             maxima=np.sqrt(maxima / unbiased),
-            df=np.maximum(effective_subjects(share) - 1, 1.0),
+            df=np.maximum(effective - 1, 1.0),
         )
 
 
@@ -89,7 +99,7 @@ def robust_errors(
     parts: Array,
     smoother: Smoother,
     penalty: Array,
-    signs: Array,
+    multipliers: Array,
 ) -> RobustErrors:
     """From ``raw`` estimates (term, location) and their ``steps`` (term, subject, location)."""
     light = np.minimum(penalty / LIGHTER, smoother.penalty_for(LEAST_DF))
@@ -99,10 +109,10 @@ def robust_errors(
         return np.array([smoother.coefficients(own, k, twice=True) for own, k in pairs])
 
     spreads = None if spreads is None else smooth(spreads)
-    return RobustErrors(smoother.basis, smooth(raw), smooth(steps), spreads, parts, signs)
+    return RobustErrors(smoother.basis, smooth(raw), smooth(steps), spreads, parts, multipliers)
 
 
-def random_signs(draws: int, subjects: int, rng: np.random.Generator) -> Array:
-    """Webb's six multipliers. Plain signs allow too few patterns where few subjects matter."""
+def webb_multipliers(draws: int, subjects: int, rng: np.random.Generator) -> Array:
+    """Webb's six equally likely values, of mean zero and variance one, as (draw, subject)."""
     sizes = np.sqrt([0.5, 1.0, 1.5])
     return rng.choice(np.concatenate([-sizes, sizes]), (draws, subjects))

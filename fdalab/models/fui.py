@@ -6,7 +6,14 @@ import numpy as np
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.covariances import AnalyticCovariance, BootstrapCovariance, GaussianErrors
-from fdalab.core.robust import RobustErrors, effective_subjects, random_signs, robust_errors
+from fdalab.core.robust import (
+    FEW_EFFECTIVE,
+    FEW_SUBJECTS,
+    RobustErrors,
+    effective_subjects,
+    robust_errors,
+    webb_multipliers,
+)
 from fdalab.core.splines import Smoother, no_smoother, spline_smoother
 from fdalab.data.arguments import check_choice, check_count, check_positive, listing, seeded
 from fdalab.data.build import build_design
@@ -17,7 +24,6 @@ from fdalab.models.curve_fit import linear_predictor
 from fdalab.models.fui_fit import FUIFit, Pointwise
 from fdalab.models.pointwise import fit_pointwise, random_structure
 
-FEW_SUBJECTS = 5  # in effect, for one term
 MAX_UNEVENNESS = 1e5  # beyond it, rounding swamps the penalty between the widest knots
 MAX_EFFECTS = 200  # random effects of one subject, those of its nested groups included
 
@@ -105,9 +111,9 @@ def fui(
     covariance: AnalyticCovariance | BootstrapCovariance
     notes = []
     if inference == "robust":
-        signs = random_signs(draws, n, rng)[:, order]
+        multipliers = webb_multipliers(draws, n, rng)[:, order]
         errors = robust_errors(
-            raw, first.steps, first.spreads, first.parts, smoother, penalty, signs
+            raw, first.steps, first.spreads, first.parts, smoother, penalty, multipliers
         )
         notes += _leverage_notes(design, errors)
     else:
@@ -217,7 +223,7 @@ def _leverage_notes(design: Design, errors: RobustErrors) -> list[str]:
     for column, unit in zip(design.fixed, np.eye(len(design.fixed)), strict=True):
         shares = errors.shares(unit)
         shares, known = shares[:, shares.any(axis=0)], shares.any(axis=0)
-        scarce = effective_subjects(shares) < FEW_SUBJECTS
+        scarce = effective_subjects(shares) < FEW_EFFECTIVE
         if (shares.max(axis=0) > 0.6).all():
             alone.append(column.name)
         elif scarce.all():
@@ -227,7 +233,7 @@ def _leverage_notes(design: Design, errors: RobustErrors) -> list[str]:
     notes = []
     if alone:
         notes.append(f"One subject dominates the estimate of {alone}: those bands are unreliable.")
-    if subjects < 8:
+    if subjects < FEW_SUBJECTS:
         notes.append(f"With only {subjects} subjects the bands are approximate.")
     elif few:
         notes.append(f"Only a few subjects inform {few}, so those bands are approximate.")
