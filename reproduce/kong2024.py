@@ -42,6 +42,7 @@ card = Scorecard(
     "kong2024", title="Functional nonlinear mixed effects", replicates=200, summaries=summaries
 )
 PRINTED = card.published("ndar").set_index("quantity")["published"]
+LINEARISED = "With the printed noise, the linearised sandwich gives standard errors a little small."
 
 
 def plausible(rate, level, replicates):
@@ -69,7 +70,10 @@ with card.item("Table 1", "Coverage of the simultaneous bands") as item:
     published["metric"] = "coverage_" + published["level"].astype(str)
     cells = {"printed": published, "as-coded": published.query("subjects == 50 & locations == 25")}
     name = "{level}% band of {term}, Model {model}, n = {subjects}, M = {locations}"
-    ours = {k: item.compare(cell, summary, name, reading=k) for k, cell in cells.items()}
+    ours = {
+        k: item.compare(cell, summary, name, reading=k, cause=LINEARISED * (k == "printed"))
+        for k, cell in cells.items()
+    }
     paper = published.assign(ours=published["published"].astype(float))
     long = pd.concat({"paper": paper, **ours}, names=["source", None]).reset_index(0)
     table = long.pivot_table(
@@ -92,12 +96,14 @@ with card.item("Table 1", "What the text says of it") as item:
         rate = summary.query(f"metric == 'coverage_{level}'")["mean"]
         text = f"no {level}% band misses significantly more often than it should (least coverage)"
         holds = plausible(1 - rate.min(), 1 - level / 100, count)
-        item.claim(text, holds, ours=rate.min(), replicates=count)
+        item.claim(text, holds, ours=rate.min(), replicates=count, cause=LINEARISED)
     by_grid = summary.query("metric == 'coverage_95'").groupby("locations")["mean"].mean()
     text = "mean coverage of the 95% bands is higher at M = 75 than at M = 25 (gain)"
     if 75 in by_grid:
         gain = by_grid[75] - by_grid[25]
-        item.claim(text, gain > 0, ours=gain, replicates=count)
+        se = np.sqrt(2 * 0.95 * 0.05 / (12 * count))  # Each mean is of 12 cells.
+        cause = "The two are equal within Monte Carlo error." if gain > -3 * se else ""
+        item.claim(text, gain > 0, ours=gain, replicates=count, cause=cause)
     else:
         item.not_run(text, "This run has no scenario with M = 75.")
 
