@@ -192,6 +192,7 @@ def draw_boxes(panel, metric, name, values, studies=STUDIES, **fixed):
         )
     panel.set_xticks(range(len(values)), [f"{v:g}" for v in values])
     panel.set_yscale("log")
+    panel.tick_params(axis="y", which="minor", labelleft=False)
 
 
 def claim_ratio(item, quantity, top, bottom, low, high, **options):
@@ -224,6 +225,8 @@ with card.item("Figure 2", "Accuracy and the signal-to-noise ratios") as item:
                     low=0.95 - drop,
                     high=1.05 - drop,
                     published=f"about {1 - drop:.1f}",
+                    cause="It quarters the noise variance, and the MISE falls nearly as much."
+                    * (name == "snr_noise"),
                 )
         both = (at(study, "ise", effects=effects) for study in STUDIES.values())
         claim_ratio(item, f"{effects}: {SIMILAR}", *both, 2 / 3, 3 / 2)
@@ -364,6 +367,7 @@ with card.item("Coverage study", "Three kinds of inference", replicates=1000) as
     for kind, marker, shift in zip(joint, "os^", (0, 0.2, -0.2), strict=False):
         panel.plot(joint[kind].to_numpy(), np.arange(len(joint)) + shift, marker, label=kind)
     panel.set_yticks(range(len(joint)), names)
+    panel.grid(axis="y", color="0.93")
     panel.set(xlabel="coverage of the 95% joint band for b1")
     legend_below(figure)
     item.figure(figure, "Each point is one design and one kind of inference.")
