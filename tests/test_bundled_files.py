@@ -7,6 +7,7 @@ import jupytext
 import pytest
 
 from fdalab.studies import bundle, read_summary
+from fdalab.studies.maintain import status
 from fdalab.studies.papers import stored_record
 from fdalab.studies.plan import read_plan
 from fdalab.studies.record import all_rows
@@ -61,3 +62,18 @@ def test_each_stored_scorecard_is_its_notebooks(tmp_path):
         stored = (bundle.stored_results() / f"{paper}_scorecard.csv").read_bytes()
         remedy = f"run: python -m fdalab.studies refresh {paper}"
         assert stored.splitlines() == (tmp_path / "rows.csv").read_bytes().splitlines(), remedy
+
+
+@each("simulations/*_*.toml")
+def test_each_papers_sweep_is_stored_as_its_files_now_describe_it(path):
+    assert status(path).startswith("current"), "rerun the sweep, and store it"
+
+
+@pytest.mark.parametrize(
+    ("paper", "tables", "figures"),
+    [("cui2022", 1, 6), ("zhu2019", 2, 6), ("kong2024", 2, 7), ("ma2018", 3, 6), ("liu2017", 2, 5)],
+)
+def test_every_table_and_figure_of_a_paper_has_rows(paper, tables, figures):
+    printed = {f"Table {k + 1}" for k in range(tables)}
+    printed |= {f"Figure {k + 1}" for k in range(figures)}
+    assert printed <= set(all_rows([stored_record(paper)])["item"])
