@@ -1,4 +1,4 @@
-"""Integrals over a grid, and the eigenfunctions that they define."""
+"""Curves on a grid: where they vary, their integrals, and the eigenfunctions those define."""
 
 import numpy as np
 
@@ -9,6 +9,11 @@ def quadrature_weights(grid: Array) -> Array:
     """Trapezoid weights: ``f @ weights`` integrates ``f`` over an even or uneven grid."""
     steps = np.diff(grid)
     return (np.append(steps, 0.0) + np.append(0.0, steps)) / 2
+
+
+def varies(curves: Array) -> Array:
+    """Flags (location,) of where curves (row, location) differ, gaps aside."""
+    return np.fmax.reduce(curves, axis=0) > np.fmin.reduce(curves, axis=0)
 
 
 def fix_signs(functions: Array) -> Array:

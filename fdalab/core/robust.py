@@ -51,9 +51,10 @@ class RobustErrors:
     def _band(self, weights: Array) -> Band:
         steps = np.tensordot(weights, self.steps, axes=1)
         share, subjects = np.minimum(self.shares(weights), 0.9), len(steps)
-        jackknife = ((steps @ self.basis.T) ** 2).sum(axis=0)
+        moves = steps @ self.basis.T
+        jackknife = (moves**2).sum(axis=0)
         if self.spreads is not None:
-            steps = steps @ self.basis.T
+            steps = moves
 
         def on_grid(curves: Array) -> Array:
             """With one share a subject, all can be done on the basis's few coefficients."""

@@ -106,9 +106,8 @@ def build_curves(
         families = [n for n in table.variables() if n not in map(str, curves.columns)]
         if len(families) > 1:
             raise InputError(f"The table has the curves {listing(families)}. Select one of them.")
-        kinds = {isinstance(label, str) and not is_number(label) for label in curves.columns}
-        if not families and len(kinds) > 1:
-            words = [k for k in curves.columns if isinstance(k, str) and not is_number(k)]
+        words = [label for label in curves.columns if not is_number(label)]
+        if not families and 0 < len(words) < curves.shape[1]:
             raise InputError(f"The columns are positions, but for {listing(words)}. Drop those.")
         name, table = (families[0], table) if families else (name, Table({name: curves}))
     else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.bands import Band, p_value, ratio
+from fdalab.core.grid import varies
 from fdalab.core.kernels import interpolate
 from fdalab.core.structure import Structure, Term, build_structure
 from fdalab.data.arguments import listing
@@ -18,10 +19,6 @@ from fdalab.results.fit import Function
 from fdalab.results.summary import HypothesisTest
 
 MIN_POINTS = 4
-
-
-def _varies(y: Array) -> Array:
-    return np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)
 
 
 def _centring(columns: Array) -> Array:
@@ -66,7 +63,7 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
     """Without ``correlations``, ``(x | id)`` has functions that are independent at the mean x."""
     y, grid, name = design.response.values, design.response.grid, design.response.name
     assert grid is not None
-    usable = _varies(y)
+    usable = varies(y)
     if usable.sum() < MIN_POINTS:
         raise InputError(
             f"{name!r} varies between rows at only {usable.sum()} of its {len(grid)} points, and "
@@ -115,7 +112,7 @@ class PosteriorFit(CurveFit):
         effects: Sequence[Array],
         **options: Any,
     ) -> None:
-        grid, usable = np.asarray(design.response.grid), _varies(design.response.values)
+        grid, usable = np.asarray(design.response.grid), varies(design.response.values)
         functions = {
             column.name: Function(grid, band.centre, band, usable)
             for column, band in zip(design.fixed, bands, strict=True)

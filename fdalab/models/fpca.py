@@ -8,6 +8,7 @@ import pandas as pd
 
 from fdalab.core import fpca as core
 from fdalab.core.arrays import Array
+from fdalab.core.grid import varies
 from fdalab.data.arguments import check_choice, check_positive
 from fdalab.data.build import build_curves
 from fdalab.data.design import Data, Grid
@@ -194,7 +195,7 @@ class PrincipalComponents:
 def _check_curves(used: Array, name: str) -> None:
     if len(used) < FEWEST_CURVES:
         raise InputError(f"{name!r} has {len(used)} curves. Supply at least {FEWEST_CURVES}.")
-    if not (np.fmax.reduce(used) > np.fmin.reduce(used)).any():
+    if not varies(used).any():
         raise InputError(f"All the curves of {name!r} are the same, so they have no components.")
     if ((~np.isnan(used)).sum(axis=1) > 1).sum() < FEWEST_CURVES:
         raise InputError(
