@@ -7,10 +7,10 @@ import numpy as np
 from harness import cpu_seconds, report, run_r
 
 import fdalab
-from fdalab.core.lmm import fit_lmm
+from fdalab.core.mixed.linear import fit_lmm
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, stack
-from fdalab.models.pointwise import random_structure
+from fdalab.models.fui.pointwise import random_structure
 from fdalab.simulate.cui2022 import simulate
 
 FORMULA = "cca ~ case + years + sex + (years | id)"

@@ -12,7 +12,7 @@ import pandas as pd
 from harness import cpu_seconds, report, run_r
 
 import fdalab
-from fdalab.core import rlrt
+from fdalab.models.sofr_fpca import rlrt
 from fdalab.simulate.ma2018 import EIGENFUNCTIONS, Scenario, Simulation, condense, simulate
 from fdalab.studies import sweep
 

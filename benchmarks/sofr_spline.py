@@ -8,8 +8,14 @@ import numpy as np
 from harness import cpu_seconds, in_fresh_process
 
 import fdalab
-from fdalab.core import penalised_fit
-from fdalab.core.penalised_em import accelerated_em, block_power, em_step, expectation, shrink
+from fdalab.models.sofr_spline import penalised_fit
+from fdalab.models.sofr_spline.penalised_em import (
+    accelerated_em,
+    block_power,
+    em_step,
+    expectation,
+    shrink,
+)
 from fdalab.simulate.liu2017 import simulate
 
 LIMIT = 3.0  # CPU seconds for a fit with all its selection

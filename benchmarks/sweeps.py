@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fdalab.studies.plan import read_plan
+from fdalab.studies.sweeps.plan import read_plan
 
 NOTEBOOK = """\
 # %% tags=["parameters"]
@@ -38,7 +38,7 @@ from fdalab.studies import run_replicates
 run_replicates(one_replicate)
 """
 BARE = """
-from fdalab.studies.replicates import generator
+from fdalab.studies.sweeps.replicates import generator
 
 rows = [
     one_replicate(generator(0, stream, k), subjects)["largest"]

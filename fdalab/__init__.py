@@ -10,7 +10,7 @@ from typing import Any
 
 from fdalab.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBPACKAGES = ("datasets", "means", "simulate", "studies")
 _HOMES = {
@@ -20,7 +20,7 @@ _HOMES = {
     "fpca": "models.fpca",
     "from_long": "data.long",
     "fui": "models.fui",
-    "read": "data.reading",
+    "read": "data.files.reading",
     "sofr_spline": "models.sofr_spline",
     "wfmm": "models.wfmm",
     "sofr_fpca": "models.sofr_fpca",

@@ -76,7 +76,7 @@ def _reproduce(args: argparse.Namespace) -> int:
 
 def _sweep(args: argparse.Namespace) -> int:
     if args.dry_run:
-        from fdalab.studies.cost import describe_cost
+        from fdalab.studies.sweeps.cost import describe_cost
 
         cost = studies.estimate_cost(args.file, **_given(args))
         failing = [f"Scenario {r.scenario} failed: {r.error}" for r in cost.itertuples() if r.error]

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Fit, and only then write: a failure at any step leaves nothing in ``--out``."""
-    from fdalab.data.reading import read_by_line
+    from fdalab.data.files.reading import read_by_line
 
     check_share("--level", args.level)
     check_count("--seed", args.seed, minimum=0)
@@ -76,7 +76,7 @@ def _write(fit: "Fit", level: float, summary: str, out: Path) -> None:
     """Write to a scratch folder on the same disk, and rename once every file is whole."""
     import matplotlib.pyplot as plt
 
-    from fdalab.studies.summaries import write_table
+    from fdalab.studies.sweeps.summaries import write_table
 
     plt.switch_backend("Agg")
     bands, figure = fit.bands(level), fit.plot(level=level)

@@ -9,8 +9,8 @@ from textwrap import dedent, indent
 import numpy as np
 import psutil
 
-from fdalab.studies.plan import read_plan
-from fdalab.studies.replicates import generator
+from fdalab.studies.sweeps.plan import read_plan
+from fdalab.studies.sweeps.replicates import generator
 
 NOTEBOOK = """\
 # %% tags=["parameters"]

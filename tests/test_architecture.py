@@ -21,7 +21,7 @@ MAY_IMPORT = {
 
 
 def imports(folder):
-    for file in (Path(fdalab.__file__).parent / folder).glob("*.py"):
+    for file in (Path(fdalab.__file__).parent / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)

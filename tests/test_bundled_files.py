@@ -7,11 +7,11 @@ import jupytext
 import pytest
 
 from fdalab.studies import bundle, read_summary
-from fdalab.studies.maintain import status
-from fdalab.studies.papers import stored_record
-from fdalab.studies.plan import read_plan
-from fdalab.studies.record import all_rows
-from fdalab.studies.summaries import write_table
+from fdalab.studies.reproduction.maintain import status
+from fdalab.studies.reproduction.papers import stored_record
+from fdalab.studies.reproduction.record import all_rows
+from fdalab.studies.sweeps.plan import read_plan
+from fdalab.studies.sweeps.summaries import write_table
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import fdalab
-from fdalab.core.additive import AdditiveModel, diagonalise
 from fdalab.core.bases import BSplines, difference_penalty
-from fdalab.core.structure import Term, build_structure
+from fdalab.core.mixed.structure import Term, build_structure
+from fdalab.models.famm.additive import AdditiveModel, diagonalise
 from fdalab.simulate import cui2022
 
 STORED = json.loads((Path(__file__).parent / "reference" / "famm.json").read_text())

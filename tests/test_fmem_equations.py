@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import eigh
 
 import fdalab
-from fdalab.core.bands import multiplier_draws
-from fdalab.models.fmem_inference import Hypothesis
+from fdalab.core.inference.bands import multiplier_draws
+from fdalab.models.fmem.inference import Hypothesis
 
 GRID = np.array([0.0, 0.1, 0.22, 0.3, 0.45, 0.6, 0.68, 0.85, 1.0])
 M = len(GRID)

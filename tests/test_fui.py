@@ -9,9 +9,9 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import fdalab
-from fdalab.core.covariances import _moments
-from fdalab.core.robust import RobustErrors
-from fdalab.core.structure import Term, build_structure
+from fdalab.core.inference.contributions import RobustErrors
+from fdalab.core.mixed.structure import Term, build_structure
+from fdalab.models.fui.covariances import _moments
 from fdalab.simulate.cui2022 import simulate
 
 FORMULA = "y ~ x + (1 | id)"
@@ -241,7 +241,7 @@ def test_aic_prefers_the_true_random_structure():
 def test_blocks_and_threads_do_not_change_the_fit(monkeypatch):
     data = small(points=24)
     whole = fdalab.fui(FORMULA, data, seed=1)
-    monkeypatch.setattr("fdalab.core.lmm.working_size", lambda *_: 200_000)
+    monkeypatch.setattr("fdalab.core.mixed.linear.working_size", lambda *_: 200_000)
     with threadpool_limits(2):
         np.testing.assert_allclose(joint(fdalab.fui(FORMULA, data, seed=1)), joint(whole))
 

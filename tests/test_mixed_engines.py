@@ -5,12 +5,12 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import approx_fprime
 
-from fdalab.core.families import FAMILIES
-from fdalab.core.glmm import GeneralisedModels
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, product, solve_factored
-from fdalab.core.lmm import LinearModels, fit_lmm
+from fdalab.core.mixed.families import FAMILIES
+from fdalab.core.mixed.generalised import GeneralisedModels
+from fdalab.core.mixed.linear import LinearModels, fit_lmm
+from fdalab.core.mixed.structure import Term, build_structure
 from fdalab.core.optimise import minimise
-from fdalab.core.structure import Term, build_structure
 
 ONE, ZERO = np.ones((1, 1)), np.zeros((1, 1))
 

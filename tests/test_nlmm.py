@@ -11,13 +11,13 @@ from scipy.ndimage import maximum_filter
 from scipy.special import expit, logsumexp
 
 import fdalab
-from fdalab.core import nlmm
-from fdalab.core.derivatives import _RULES, Mean
-from fdalab.core.lmm import fit_lmm
-from fdalab.core.marginal import Likelihood
-from fdalab.core.modes import Law, Panel, find_modes
-from fdalab.core.quadrature import integrate
-from fdalab.core.structure import Term, build_structure
+from fdalab.core.mixed.linear import fit_lmm
+from fdalab.core.mixed.structure import Term, build_structure
+from fdalab.models.fnmem import nlmm
+from fdalab.models.fnmem.derivatives import _RULES, Mean
+from fdalab.models.fnmem.marginal import Likelihood
+from fdalab.models.fnmem.modes import Law, Panel, find_modes
+from fdalab.models.fnmem.quadrature import integrate
 from fdalab.simulate.kong2024 import simulate
 
 

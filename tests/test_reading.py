@@ -12,8 +12,9 @@ from pandas.testing import assert_frame_equal
 
 import fdalab
 from fdalab import InputError
-from fdalab.data import limits, sheets
+from fdalab.data import limits
 from fdalab.data.build import build_design
+from fdalab.data.files import sheets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -14,8 +14,9 @@ import pytest
 
 from fdalab import InputError
 from fdalab.cli import main
-from fdalab.studies import bundle, maintain, reproduce, sweep
+from fdalab.studies import bundle, reproduce, sweep
 from fdalab.studies.__main__ import main as maintainer
+from fdalab.studies.reproduction import maintain
 
 TOY = Path(__file__).with_name("toy_paper")
 

@@ -8,8 +8,8 @@ from test_sweep_tables import record
 from fdalab import InputError
 from fdalab.datasets import DataUnavailable
 from fdalab.studies import Scorecard
-from fdalab.studies.summaries import summarise
-from fdalab.studies.verdicts import Estimate, from_summary, printed_number, tolerance
+from fdalab.studies.reproduction.verdicts import Estimate, from_summary, printed_number, tolerance
+from fdalab.studies.sweeps.summaries import summarise
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from scipy.stats import ks_2samp
 from statsmodels.stats.multitest import multipletests
 
 import fdalab
-from fdalab.core import rlrt
 from fdalab.core.fpca import smoother_basis
-from fdalab.models import sofr_batch
-from fdalab.models.sofr_batch import Batch
+from fdalab.models.sofr_fpca import batch as sofr_batch
+from fdalab.models.sofr_fpca import rlrt
+from fdalab.models.sofr_fpca.batch import Batch
 from fdalab.simulate.ma2018 import EIGENFUNCTIONS, GRID, Scenario, Simulation, condense, simulate
 
 BASIS = smoother_basis(GRID, 12, 5)[0]

@@ -12,9 +12,10 @@ from sweeping import Study
 
 from fdalab import InputError
 from fdalab.cli import main
-from fdalab.studies import SweepError, provenance, read_summary, schedule, sweep
+from fdalab.studies import SweepError, read_summary, sweep
 from fdalab.studies.files import locked
-from fdalab.studies.plan import read_plan
+from fdalab.studies.sweeps import provenance, schedule
+from fdalab.studies.sweeps.plan import read_plan
 
 
 def test_jobs_and_block_size_do_not_change_the_numbers(tmp_path):

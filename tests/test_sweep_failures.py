@@ -137,7 +137,7 @@ def test_a_full_disk_under_the_kernel_stops_the_sweep(tmp_path):
     import errno
     import os
 
-    from fdalab.studies import inside
+    from fdalab.studies.sweeps import inside
 
     def full(*arguments, **options):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -4,7 +4,7 @@ import pytest
 
 from fdalab import InputError
 from fdalab.cli import main
-from fdalab.studies.plan import read_plan
+from fdalab.studies.sweeps.plan import read_plan
 
 NOTEBOOK = """\
 # %% tags=["parameters"]

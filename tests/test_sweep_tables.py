@@ -14,14 +14,14 @@ from matplotlib.cbook import boxplot_stats
 
 from fdalab import InputError
 from fdalab.studies import boxes, pick, read_summary, run_replicates
-from fdalab.studies.block import Outcome
 from fdalab.studies.files import read_record
-from fdalab.studies.folder import Folder
-from fdalab.studies.plan import Scenario, read_plan
-from fdalab.studies.replicates import generator, integer_seed
-from fdalab.studies.rows import Rows
-from fdalab.studies.schedule import Backlog
-from fdalab.studies.summaries import summarise, text_columns, tidy, write_table
+from fdalab.studies.sweeps.block import Outcome
+from fdalab.studies.sweeps.folder import Folder
+from fdalab.studies.sweeps.plan import Scenario, read_plan
+from fdalab.studies.sweeps.replicates import generator, integer_seed
+from fdalab.studies.sweeps.rows import Rows
+from fdalab.studies.sweeps.schedule import Backlog
+from fdalab.studies.sweeps.summaries import summarise, text_columns, tidy, write_table
 
 TESTS = Path(__file__).parent
 centre = 5.0  # What run_replicates finds, as it would in a notebook.

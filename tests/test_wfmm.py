@@ -8,9 +8,9 @@ import pywt
 from scipy.special import softmax
 
 import fdalab
-from fdalab.core.spike_slab import Prior, Sampler, convergence, empirical_bayes
-from fdalab.core.structure import Term, build_structure
-from fdalab.core.wavelets import wavelet_matrix
+from fdalab.core.mixed.structure import Term, build_structure
+from fdalab.models.wfmm.spike_slab import Prior, Sampler, convergence, empirical_bayes
+from fdalab.models.wfmm.wavelets import wavelet_matrix
 
 CHAINS = 100
 SUBJECT = np.repeat(np.arange(8), 3)

@@ -14,8 +14,8 @@ from formulaic import ModelSpec
 from fdalab.core.arrays import Array
 from fdalab.data import checks, groups, terms
 from fdalab.data.arguments import check_choice, listing
-from fdalab.data.cells import is_number
 from fdalab.data.design import Column, Data, Design, Grid, Needs, RandomTerm
+from fdalab.data.files.cells import is_number
 from fdalab.data.formula import Formula, Variable, parse
 from fdalab.data.table import Table
 from fdalab.data.variables import Learnt, read_for_fit, read_for_new

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fdalab.core.arrays import Array
 from fdalab.data.arguments import show
-from fdalab.data.reading import read
+from fdalab.data.files.reading import read
 from fdalab.data.table import Table, where
 from fdalab.errors import InputError
 

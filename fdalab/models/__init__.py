@@ -1,1 +1,1 @@
-"""One file a method, each following its paper."""
+"""One folder a method, each following its paper, and what the methods' fits share."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.bands import Band, p_value, ratio
 from fdalab.core.grid import varies
+from fdalab.core.inference.bands import Band, p_value, ratio
 from fdalab.core.kernels import interpolate
-from fdalab.core.structure import Structure, Term, build_structure
+from fdalab.core.mixed.structure import Structure, Term, build_structure
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design, stack
 from fdalab.errors import InputError

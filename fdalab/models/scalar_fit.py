@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from fdalab.core.arrays import Array, Seed
-from fdalab.core.bands import band_from_draws, covariance_root, multiplier_draws
+from fdalab.core.inference.bands import band_from_draws, covariance_root, multiplier_draws
 from fdalab.data.arguments import seeded
 from fdalab.data.design import Column, Design
 from fdalab.errors import InputError

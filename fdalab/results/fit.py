@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
-from fdalab.core.bands import Band, runs
+from fdalab.core.inference.bands import Band, runs
 from fdalab.errors import InputError
 from fdalab.results.plots import draw_band, legend_below, panels, plain
 from fdalab.results.summary import Summary

@@ -7,8 +7,8 @@ import pandas as pd
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.grid import quadrature_weights
-from fdalab.core.penalised_em import Subjects, expectation
 from fdalab.errors import InputError
+from fdalab.models.sofr_spline.penalised_em import Subjects, expectation
 
 FORMULA = "y ~ w1 + w2 + x1 + x2 + (1 + w1 + w2 + x1 + x2 | id)"
 READINGS = ("printed", "sd-normal")

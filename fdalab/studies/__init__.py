@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
-    "Scorecard": "scorecard",
+    "Scorecard": "reproduction.scorecard",
     "SweepError": "files",
-    "boxes": "summaries",
-    "estimate_cost": "cost",
-    "pick": "summaries",
-    "read_summary": "summaries",
-    "reproduce": "papers",
-    "run_replicates": "replicates",
-    "sweep": "runner",
+    "boxes": "sweeps.summaries",
+    "estimate_cost": "sweeps.cost",
+    "pick": "sweeps.summaries",
+    "read_summary": "sweeps.summaries",
+    "reproduce": "reproduction.papers",
+    "run_replicates": "sweeps.replicates",
+    "sweep": "sweeps.runner",
 }
 __all__ = [*_HOMES]
 

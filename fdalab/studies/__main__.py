@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 from fdalab.errors import InputError
-from fdalab.studies import bundle, maintain
+from fdalab.studies import bundle
 from fdalab.studies.files import SweepError
+from fdalab.studies.reproduction import maintain
 
 _COMMANDS = {
     "store": (maintain.store, Path, "FOLDER"),

@@ -1,0 +1,1 @@
+"""Bands and tests, from each subject's contribution to an estimate."""

@@ -1,0 +1,1 @@
+"""Many small mixed models at once, from each subject's cross-products."""

@@ -1,0 +1,167 @@
+"""What the linear and the generalised engine share: set-up, results, and work in blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, fields
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from fdalab.core.arrays import Array
+from fdalab.core.linalg import axes_last, blocks, cholesky, diagonal, solve_factored
+from fdalab.core.mixed.structure import Structure
+from fdalab.core.optimise import Minimum
+
+T = TypeVar("T")
+
+OK, BOUNDARY, NOT_CONVERGED = "ok", "boundary", "not converged"
+CONSTANT, TOO_FEW, SEPARATED = "constant", "too few values", "separated"
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """A batch of fits, in the user's units. Where a fit failed, its numbers are NaN."""
+
+    status: Array  # (batch,) one of the words above
+    observations: Array  # (batch,)
+    deviance: Array  # (batch,) lme4's REML criterion, or -2 log-likelihood
+    coef: Array  # (batch, p)
+    covariance: Array  # (batch, p, p) of coef, under the model
+    theta: Array  # (batch, theta): see Structure
+    residual_variance: Array  # (batch,); one in a generalised model
+    random_covariance: Array  # (batch, q, q)
+    effects: Array  # (batch, subject, q) conditional modes
+    effects_variance: Array  # (batch, subject, q) conditional variances
+
+    @property
+    def usable(self) -> Array:
+        return (self.status == OK) | (self.status == BOUNDARY)
+
+    @classmethod
+    def join(cls, parts: Sequence["MixedFit"]) -> "MixedFit":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+class Influence(NamedTuple):
+    """How far each subject moves the coefficients, and how far the model expects them to."""
+
+    steps: Array  # (batch, subject, p) the estimate less that without them, by one Newton step
+    spreads: Array  # (batch, subject, p) the root of their part of each coefficient's variance
+    parts: Array  # (subject, p, p) their part of the covariance, summed over the batch
+
+
+class Models(ABC):
+    """A batch of models with fixed columns ``x`` (batch or 1, row, p) and responses (batch, row).
+
+    A missing response removes its row from that one model. The engines work with orthonormal
+    columns, so that units and offsets of the covariates cannot cost precision.
+    """
+
+    def __init__(self, x: Array, y: Array, structure: Structure) -> None:
+        self.structure, self.seen = structure, ~np.isnan(y)
+        rows, p = x.shape[1:]
+        columns, upper = np.linalg.qr(x)
+        pivots = np.abs(np.diagonal(upper, axis1=1, axis2=2))
+        aliased = (pivots <= 1e-10 * np.linalg.norm(x, axis=1)).any(axis=1)
+        upper[aliased] = np.eye(p)
+        self.x = columns * np.sqrt(rows)
+        self.units = np.broadcast_to(np.linalg.inv(upper) * np.sqrt(rows), (len(y), p, p))
+        self.gram = self.x.mT @ (self.x if self.seen.all() else self.seen[:, :, None] * self.x)
+        too_few = aliased | (np.linalg.eigvalsh(self.gram)[:, 0] < 1e-9 * rows)
+        self.status = np.where(too_few | (self.seen.sum(axis=1) <= p), TOO_FEW, OK).astype(object)
+
+    @abstractmethod
+    def fit(self, weights: Array | None = None) -> MixedFit:
+        """Fit every model. A subject with weight k (subject,) counts as k subjects."""
+
+    @abstractmethod
+    def influence(self, fit: MixedFit) -> Influence:
+        """Each subject's bearing on the coefficients of ``fit``."""
+
+    @abstractmethod
+    def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
+        """The coefficients (problem, p) of ``models`` (problem,) under ``weights`` of their own."""
+
+    @property
+    @abstractmethod
+    def size_of_one(self) -> int:
+        """About how many numbers one model's working arrays hold."""
+
+    def resample(self, fit: MixedFit, weights: Array) -> Array:
+        """Refit from ``fit`` for each row of ``weights`` (draw, subject), as (batch, draw, p)."""
+        models, draws = np.nonzero(np.repeat(fit.usable[:, None], len(weights), axis=1))
+        coef = np.full((len(fit.coef), len(weights), fit.coef.shape[1]), np.nan)
+        for part in blocks(len(models), self.size_of_one) if len(models) else ():
+            coef[models[part], draws[part]] = self._refit(fit, models[part], weights[draws[part]])
+        return coef
+
+    def flag_lone_subjects(self) -> None:
+        """Give up the models whose gaps leave some coefficient to a single subject.
+
+        No other subject could then tell how far off it is.
+        """
+        models = np.flatnonzero((self.status == OK) & ~self.seen.all(axis=1))
+        if models.size:
+            x = np.broadcast_to(self.x, (len(self.seen), *self.x.shape[1:]))[models]
+            with_gaps = _lone_directions(self.seen[models, :, None] * x, self.structure)
+            without = _lone_directions(self.x if len(self.x) == 1 else x, self.structure)
+            self.status[models[with_gaps > without]] = TOO_FEW
+
+    def _flag(self, flags: Array, status: str) -> None:
+        self.status[flags & (self.status == OK)] = status
+
+    def _place(self, models: Array, values: Array) -> Array:
+        """Put the results of ``models`` in their places in the batch, with NaN elsewhere."""
+        full = np.full((len(self.status), *values.shape[1:]), np.nan)
+        full[models] = values
+        return full
+
+    def _leave_one_out(self, models: Array, information: Array, score: Array) -> Influence:
+        """Solve (all information less a subject's) @ step = the subject's score, for each subject.
+
+        Takes (p, p, model, subject) and (p, model, subject). A direction that one subject alone
+        determines has no score and no information left, and gets a step of zero.
+        """
+        total, units = information.sum(axis=-1, keepdims=True), self.units[models]
+        rest = total - information
+        diagonal(rest)[...] += 1e-9 * diagonal(total)
+        step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
+        bread = units @ np.linalg.inv(axes_last(total[..., 0]))
+        half = bread @ information.transpose(0, 2, 1, 3)
+        spread = np.sqrt(np.maximum(np.einsum("mak,kmas->msa", bread, half), 0.0))
+        parts = np.tensordot(bread, half, ([0, 2], [1, 0])).transpose(2, 0, 1)
+        return Influence(self._place(models, step), self._place(models, spread), parts)
+
+    def _report(self, models: Array, best: Minimum, theta: Array, **results: Array) -> MixedFit:
+        status = self.status.copy()
+        edge = np.where(self.structure.on_boundary(theta), BOUNDARY, OK)
+        status[models] = np.where(best.converged, edge, NOT_CONVERGED)
+        good = best.converged
+        kept = {k: self._place(models[good], v[good]) for k, v in results.items()}
+        theta = self._place(models[good], theta[good])
+        return MixedFit(status, self.seen.sum(axis=1), theta=theta, **kept)
+
+
+def _lone_directions(x: Array, structure: Structure) -> Array:
+    """For each (row, p) of ``x``, the number of directions in which one subject has all of it."""
+    frame, counts = np.linalg.qr(x).Q, np.zeros(len(x), dtype=int)
+    leverage = structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
+    for subject, model in np.argwhere(leverage > 1 - 1e-8):
+        own = np.linalg.svd(frame[model, structure.subject == subject], compute_uv=False)
+        counts[model] += np.sum(own > 1 - 1e-8)
+    return counts
+
+
+def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:
+    """Do the blocks in order. Long jobs take over the threads that BLAS would have had."""
+    threads = 1
+    if len(parts) >= 8:
+        pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+        threads = min([*pools, 4]) if pools else 1
+    if threads == 1:
+        yield from map(work, parts)
+        return
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(work, parts)

@@ -1,0 +1,158 @@
+"""Steps I to IV of Zhu, Chen, Luo, Yuan and Wang (2019), section 2.2, on arrays.
+
+The model is y_ij(s) = x_ij' beta(s) + z_ij' b_i(s) + e_ij,G(s) + e_ij,L(s). Here b is the
+*subject* part, e_G the smooth *visit* part and e_L the *noise*.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fdalab.core import linalg
+from fdalab.core.arrays import Array
+from fdalab.core.kernels import bridge_gaps, interpolate, smooth
+from fdalab.models.fmem.surfaces import Surfaces, pointwise_visit_variance
+from fdalab.models.fmem.varying import Curves, VisitWeights, held_out_loss, local_linear
+
+# An estimate of Sigma_eG(s, s) can be zero or negative, and step III divides by it. It is kept
+# above this share of the residual variance.
+VISIT_FLOOR = 0.02
+
+
+@dataclass
+class Bandwidths:
+    """Each smoother's candidates, and then their scores and the choice among them."""
+
+    candidates: dict[str, Array]
+    scores: dict[str, Array] = field(default_factory=dict)
+    chosen: dict[str, float] = field(default_factory=dict)
+
+    def choose(self, name: str, score: Callable[[Array], Array]) -> float:
+        """The candidate with the lowest score. A single candidate is taken unscored."""
+        candidates, best = self.candidates[name], 0
+        if len(candidates) > 1:
+            self.scores[name] = score(candidates)
+            best = int(np.argmin(self.scores[name]))
+        self.chosen[name] = float(candidates[best])
+        return self.chosen[name]
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Step II's estimates: surfaces on their own ``grid``, and variances on the curves' grid."""
+
+    grid: Array  # (bin,)
+    subject_surface: Array  # (random term, random term, bin, bin)
+    visit_surface: Array  # (bin, bin)
+    subject_root: Array  # (random term, random term, location), a square root of Sigma_b(s, s)
+    visit: Array  # (location,)
+    noise: Array  # (location,)
+    boundary: Array  # (location,) flags: an estimate had to be raised to be a variance
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A local linear estimate of beta, with what is needed to repeat it on other responses."""
+
+    curves: Curves
+    weighted_x: Array  # (term, row, location)
+    information: Array  # (term, term, location)
+    bandwidth: float
+    coef: Array  # (term, location)
+
+    def scores(self, values: Array) -> Array:
+        """X_i' W_i values_i as (term, subject, location)."""
+        return self.curves.by_subject(self.weighted_x * values)
+
+    def solve(self, scores: Array) -> Array:
+        """The estimator applied to each set of ``scores`` (term, set, location)."""
+        return local_linear(self.curves.grid, self.bandwidth, self.information, scores)
+
+    @property
+    def residuals(self) -> Array:
+        return self.curves.y - self.curves.x @ self.coef
+
+
+def _estimate(
+    curves: Curves, weigh: Callable[[Array], Array], name: str, bandwidths: Bandwidths
+) -> Estimate:
+    """Steps I and III differ only in ``weigh``, which multiplies by the weight matrices."""
+    weighted_x = np.stack([weigh(column[:, None]) for column in curves.x.T])
+    information = curves.information(weighted_x)
+    # Constant coefficients are fitted exactly. Taking them out first keeps the scores precise.
+    level = np.linalg.solve(curves.x.T @ curves.x, curves.x.T @ curves.y.mean(axis=1))[:, None]
+    centred = curves.y - curves.x @ level
+    scores = curves.by_subject(weighted_x * centred)
+
+    def cross_validate(candidates: Array) -> Array:
+        loss = held_out_loss(curves.grid, candidates, information, scores)
+        return (np.vdot(centred, weigh(centred)) + loss) / curves.observed.sum()
+
+    bandwidth = bandwidths.choose(name, cross_validate)
+    total = np.broadcast_to(information.sum(axis=2), (len(level), len(level), len(curves.grid)))
+    coef = local_linear(curves.grid, bandwidth, total, scores.sum(axis=1, keepdims=True))[:, 0]
+    return Estimate(curves, weighted_x, total, bandwidth, level + coef)
+
+
+def initial_estimate(curves: Curves, bandwidths: Bandwidths) -> Estimate:
+    """Step I, (2.4) to (2.6): every observed value has the same weight."""
+    weights = 1.0 if curves.observed.all() else curves.observed
+    return _estimate(curves, lambda values: values * weights, "initial", bandwidths)
+
+
+def bin_means(values: Array, bins: int) -> Array:
+    """Section 2.3: average (..., location) over at most ``bins`` runs of neighbouring points."""
+    size = values.shape[-1]
+    edges = np.linspace(0, size, min(bins, size) + 1).round().astype(int)
+    return np.add.reduceat(values, edges[:-1], axis=-1) / np.diff(edges)
+
+
+def covariances(initial: Estimate, pairs: Array, bins: int, bandwidths: Bandwidths) -> Covariances:
+    """Step II. ``pairs`` (2, pair) lists the entries of Sigma_b that are not held at zero."""
+    curves = initial.curves
+    residuals = bridge_gaps(initial.residuals, curves.observed, curves.grid)
+    coarse, design = bin_means(curves.grid, bins), (curves.z, curves.starts, pairs)
+
+    # (S1) Least squares, (2.7), and (S2) local constant smoothing, (2.8).
+    surfaces = Surfaces(coarse, bin_means(residuals, bins), *design)
+    subject = surfaces.subject(bandwidths.choose("subject", surfaces.subject_scores))
+    visit = surfaces.visit(bandwidths.choose("visit", surfaces.visit_scores))
+
+    # Their diagonals, made into valid variances. The noise is what smoothing left out.
+    subject_variance = interpolate(np.einsum("klmm->klm", subject), coarse, curves.grid)
+    values, vectors = np.linalg.eigh(linalg.axes_last(subject_variance))
+    root = linalg.axes_first(vectors * np.sqrt(np.maximum(values, 0.0))[:, None])
+    visit_variance = interpolate(visit.diagonal(), coarse, curves.grid)
+    noise = np.maximum(pointwise_visit_variance(residuals, *design) - visit_variance, 0.0)
+    floor = VISIT_FLOOR * np.mean(residuals**2, axis=0)
+    boundary = (visit_variance < floor) | (values < 0).any(axis=1)
+    return Covariances(
+        coarse, subject, visit, root, np.maximum(visit_variance, floor), noise, boundary
+    )
+
+
+def refined_estimate(curves: Curves, found: Covariances, bandwidths: Bandwidths) -> Estimate:
+    """Step III, (2.9) and (2.10): weights from the covariance of the smooth parts alone."""
+    weights = VisitWeights(curves, found.subject_root, found.visit)
+    return _estimate(curves, weights, "refined", bandwidths)
+
+
+def individual_curves(
+    refined: Estimate, found: Covariances, bandwidths: Bandwidths
+) -> tuple[Array, Array]:
+    """Step IV: u_G (row, location) and the predicted b_i (subject, random term, location)."""
+    curves = refined.curves
+    residuals = bridge_gaps(refined.residuals, curves.observed, curves.grid)
+
+    # A curve is smoothed with no help from other subjects, so leaving one out would say nothing.
+    # Generalised cross-validation, pooled over the curves, takes its place.
+    def generalised_score(bandwidth: float) -> float:
+        smoothed, leverage = smooth(residuals, curves.grid, bandwidth)
+        error, freedom = (residuals - smoothed)[curves.observed], 1 - leverage.mean()
+        return error @ error / len(error) / freedom**2 if freedom > 1e-9 else np.inf
+
+    bandwidth = bandwidths.choose("curves", np.vectorize(generalised_score, otypes=[float]))
+    weights = VisitWeights(curves, found.subject_root, found.visit + found.noise)
+    effects, _ = smooth(weights.predict(residuals), curves.grid, bandwidth)
+    return smooth(residuals, curves.grid, bandwidth)[0], effects

@@ -1,0 +1,93 @@
+"""The first step of FUI: one mixed model at each location of a design's grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm import tqdm
+
+from fdalab.core.arrays import Array
+from fdalab.core.linalg import blocks
+from fdalab.core.mixed import generalised, linear
+from fdalab.core.mixed.families import FAMILIES
+from fdalab.core.mixed.models import MixedFit, Models, map_blocks
+from fdalab.core.mixed.structure import Structure, Term, build_structure
+from fdalab.data.design import Column, Design
+
+
+@dataclass(frozen=True)
+class PointwiseFits:
+    """The fits, and whatever the chosen inference needs from the engine."""
+
+    fit: MixedFit
+    structure: Structure
+    steps: Array  # robust: (term, subject, location); see mixed.Influence
+    spreads: Array | None  # robust, if the curves have gaps: likewise
+    parts: Array  # robust: (subject, term, term)
+    loadings: Array  # analytic: (location, subject, term, q)
+    refits: Array  # bootstrap: (resample, term, location)
+
+
+def columns_at(columns: tuple[Column, ...], block: slice = slice(None)) -> Array:
+    """Columns as (location or 1, row, column). A gap becomes zero: its response is missing too."""
+    values = [c.values.T[block] if c.is_curve else c.values[None] for c in columns]
+    return np.nan_to_num(np.stack(np.broadcast_arrays(*values), axis=-1), copy=False)
+
+
+def random_structure(design: Design) -> Structure:
+    terms = [
+        Term(columns_at(t.columns), t.codes, None if t.correlated else range(len(t.columns)))
+        for t in design.random
+    ]
+    return build_structure(terms, len(design.rows))
+
+
+def fit_pointwise(
+    design: Design, structure: Structure, *, reml: bool, inference: str, weights: Array
+) -> PointwiseFits:
+    """Work through the grid in blocks. ``weights`` (resample, subject) serve the bootstrap."""
+    y, p, n = design.response.values, len(design.fixed), structure.subjects
+    count, q = y.shape[1], structure.z.shape[2]
+    steps = np.empty((p, n, count if inference == "robust" else 0))
+    spreads = np.empty_like(steps) if inference == "robust" and np.isnan(y).any() else None
+    loadings = np.empty((count if inference == "analytic" else 0, n, p, q))
+    refits = np.empty((len(weights), p, count))
+
+    def at(values: Array | None, block: slice, otherwise: float) -> Array:
+        if values is None:
+            return np.full((1, 1), otherwise)
+        return np.broadcast_to(values, y.shape).T[block]
+
+    def work(block: slice) -> tuple[MixedFit, Array]:
+        x, random = columns_at(design.fixed, block), structure.select(block)
+        offset, parts = at(design.offset, block, 0.0), np.zeros((1, 1, 1))
+        models: Models
+        if design.family == "gaussian":
+            models = linear.LinearModels(x, y.T[block] - offset, random, reml=reml)
+        else:
+            family, size = FAMILIES[design.family], at(design.trials, block, 1.0)
+            models = generalised.GeneralisedModels(x, y.T[block], random, family, size, offset)
+        models.flag_lone_subjects()
+        fit = models.fit()
+        if inference == "robust":
+            step, spread, parts = models.influence(fit)
+            steps[:, :, block] = step.T
+            if spreads is not None:
+                spreads[:, :, block] = spread.T
+        elif inference == "bootstrap":
+            refits[:, :, block] = models.resample(fit, weights).transpose(1, 2, 0)
+        elif isinstance(models, linear.LinearModels):
+            loadings[block] = models.loadings(fit)
+        return fit, parts
+
+    pieces = blocks(
+        count, (linear if design.family == "gaussian" else generalised).working_size(structure, p)
+    )
+    if design.family != "gaussian" and len(structure.z) > 1:
+        pieces = [slice(k, k + 1) for k in range(count)]
+    fits, total = [], np.zeros((n, p, p))
+    with tqdm(total=count, desc="fui", unit=" locations", delay=2, leave=False) as progress:
+        for fit, parts in map_blocks(work, pieces):
+            fits.append(fit)
+            total += parts
+            progress.update(len(fit.status))
+    return PointwiseFits(MixedFit.join(fits), structure, steps, spreads, total, loadings, refits)

@@ -1,0 +1,130 @@
+"""The linear mixed model (6) behind ``sofr_spline``, in the coordinates of ``core.roughness``."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fdalab.core.arrays import Array
+from fdalab.core.linalg import orthonormalising
+from fdalab.data.arguments import listing
+from fdalab.data.checks import check_aliasing
+from fdalab.data.design import Column, Design
+from fdalab.errors import InputError
+from fdalab.models.scalar_fit import Expansion, random_columns, regressors, spans
+from fdalab.models.sofr_spline.roughness import coordinates
+from fdalab.models.sofr_spline.terms import CurveTerm
+
+
+@dataclass(frozen=True)
+class _Effects:
+    expansions: dict[str, Expansion]
+    columns: Array  # (row, coordinate) the paper's W-tilde or Z-tilde
+    transform: Array  # (coefficient, coordinate)
+    roughness: Array  # (curve, coordinate)
+    owners: Array  # (coordinate,) the name of each one's term
+
+
+@dataclass(frozen=True)
+class Population(_Effects):
+    unseen: list[Array]  # for each curve, (coefficient, direction)
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Individual(_Effects):
+    pattern: Array  # (coordinate, coordinate) flags the blocks of D
+
+
+def _expand(term: CurveTerm, functions: Array) -> Expansion:
+    return Expansion(functions, partial(term.integrals, functions=functions))
+
+
+def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
+    """The numbers' coordinates, then each curve's, for what the numbers leave unexplained."""
+    rows = len(design.rows)
+    expansions = {name: _expand(term, term.fixed.values) for name, term in terms.items()}
+    raw, at = regressors(design.fixed, expansions, rows), spans(design.fixed, expansions)
+    select = np.eye(raw.shape[1])
+    owners = [name for name in at if name not in terms]
+    scalars = select[:, [at[name].start for name in owners]]
+    scalars = scalars @ orthonormalising(raw @ scalars)
+    parts, roughness, unseen, notes = [scalars], [np.zeros((0, len(owners)))], [], []
+    for name, term in terms.items():
+        apart = select[:, at[name]] - scalars @ ((raw @ scalars).T @ raw[:, at[name]]) / rows
+        own = coordinates(raw @ apart, term.fixed.penalty, term.fixed.spared)
+        parts.append(apart @ own.transform)
+        roughness.append(own.roughness[None])
+        unseen.append(apart @ own.unseen)
+        owners += [name] * len(own.roughness)
+        if own.unseen.shape[1] > 2 * len(own.roughness):
+            notes.append(
+                f"The curves of {name} vary in only {len(own.roughness)} directions, so many "
+                "slopes fit equally well. This is the smoothest, and its bands may miss the truth."
+            )
+        if own.undetermined:
+            notes.append(
+                f"The curves of {name} leave {own.undetermined} unpenalised part(s) of its slope "
+                "undetermined, such as its level when all curves have the same integral. These "
+                "are set to zero, and the bands do not allow for them."
+            )
+    transform = np.hstack(parts)
+    return Population(
+        expansions,
+        raw @ transform,
+        transform,
+        block_diag(*roughness),
+        np.array(owners),
+        unseen,
+        notes,
+    )
+
+
+def individual(design: Design, terms: dict[str, CurveTerm]) -> Individual:
+    """One block of D for each curve, and one for each set of correlated numbers."""
+    columns, expansions, rough = random_columns(design), {}, {}
+    for column in columns:
+        if column.is_curve:
+            term = terms[column.name]
+            basis = term.random
+            own = coordinates(
+                term.integrals(column.values, basis.values), basis.penalty, basis.spared
+            )
+            expansions[column.name] = _expand(term, basis.values @ own.transform)
+            rough[column.name] = own.roughness
+    raw, at = regressors(columns, expansions, len(design.rows)), spans(columns, expansions)
+    width = raw.shape[1]
+    transform, blocks, roughness = np.eye(width), np.arange(width), np.zeros((len(rough), width))
+    for k, name in enumerate(rough):
+        blocks[at[name]], roughness[k, at[name]] = at[name].start, rough[name]
+    for bar in design.random:
+        numbers = [at[column.name].start for column in bar.columns if not column.is_curve]
+        for block in [numbers] if bar.correlated else [[k] for k in numbers]:
+            transform[np.ix_(block, block)] = orthonormalising(raw[:, block])
+            blocks[block] = block[:1]
+    owners = np.repeat(list(at), [span.stop - span.start for span in at.values()])
+    pattern = blocks[:, None] == blocks
+    return Individual(expansions, raw @ transform, transform, roughness, owners, pattern)
+
+
+def standardise(design: Design, fixed: Population) -> tuple[Array, float, Array]:
+    """The unpenalised terms' least-squares fit, and its residuals with their scale taken out."""
+    y, name, free = design.response.values, design.response.name, ~fixed.roughness.any(axis=0)
+    if len(y) < free.sum() + 2:
+        raise InputError(
+            f"{len(y)} rows are too few: the terms {listing(dict.fromkeys(fixed.owners))} have "
+            f"{free.sum()} unpenalised coefficients. Add rows, or drop terms."
+        )
+    pairs = zip(fixed.owners[free].tolist(), fixed.columns.T[free], strict=True)
+    check_aliasing(tuple(Column(k, values, term=k) for k, values in pairs), "the formula")
+    start = np.zeros(len(fixed.owners))
+    start[free] = np.linalg.lstsq(fixed.columns[:, free], y)[0]
+    residuals = y - fixed.columns @ start
+    scale = float(residuals.std())
+    if scale <= 1e-13 * np.abs(y).max():
+        raise InputError(
+            f"{name!r} is an exact function of the terms, so it has no noise to "
+            "estimate. Check that it is the right column, and is not among the terms."
+        )
+    return start, scale, residuals / scale

@@ -1,0 +1,1 @@
+"""Reproductions: score a paper's tables and figures, and write the report."""
