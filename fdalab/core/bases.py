@@ -1,4 +1,4 @@
-"""B-spline bases and their roughness penalties."""
+"""B-spline bases, their roughness penalties, and the rotation that makes a penalty diagonal."""
 
 from dataclasses import dataclass
 
@@ -54,3 +54,29 @@ def difference_penalty(size: int, order: int = 2) -> Array:
     """The P-spline penalty: the sum of squared differences of neighbouring coefficients."""
     differences = np.diff(np.eye(size), order, axis=0)
     return differences.T @ differences
+
+
+def demmler_reinsch(gram: Array, penalty: Array) -> tuple[Array, Array]:
+    """Make a basis's cross-product ``gram`` and its ``penalty`` diagonal at once.
+
+    Returns ``seen`` (function,), which rises from 0 to 1, and ``rotation`` (function, function):
+
+        rotation' gram rotation = diag(seen),    rotation' penalty rotation = diag(1 - seen).
+
+    So the roughest function comes first, and those that the penalty spares come last. Only the
+    sum of the two matrices is inverted, which is safe even where a gap leaves a spline no data.
+    """
+    whiten = np.linalg.inv(np.linalg.cholesky(gram + penalty)).T
+    seen, vectors = np.linalg.eigh(whiten.T @ gram @ whiten)
+    return seen, whiten @ vectors
+
+
+def orthonormal_basis(basis: Array, penalty: Array) -> tuple[Array, Array]:
+    """Orthonormal functions (location, k) that span ``basis``, and the penalty (k,) on each.
+
+    Smoothing with weight lambda then divides the k-th coefficient by 1 + lambda * penalty_k.
+    Combinations of the basis that vanish at every location are dropped.
+    """
+    seen, rotation = demmler_reinsch(basis.T @ basis, penalty)
+    rotation, seen = rotation[:, seen > 1e-10], seen[seen > 1e-10]
+    return basis @ (rotation / np.sqrt(seen)), np.where(seen < 1 - 1e-12, 1 / seen - 1, 0.0)

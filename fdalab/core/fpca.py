@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.bases import BSplines, difference_penalty
+from fdalab.core.bases import BSplines, difference_penalty, orthonormal_basis
 from fdalab.core.grid import fix_signs, quadrature_weights
 from fdalab.core.linalg import blocks
 
@@ -32,13 +32,7 @@ class Decomposition:
 def smoother_basis(grid: Array, size: int, degree: int) -> tuple[Array, Array]:
     """Splines (location, function), orthonormal on the grid, and their diagonal penalty."""
     splines = BSplines.even(grid[0], grid[-1], size, degree)(grid)
-    gram, penalty = splines.T @ splines, difference_penalty(size)
-    # Diagonalising against gram + penalty stays stable where an uneven grid misses some splines.
-    whiten = np.linalg.inv(np.linalg.cholesky(gram + penalty)).T
-    seen, vectors = np.linalg.eigh(whiten.T @ gram @ whiten)
-    keep = seen > NEGLIGIBLE
-    seen, vectors = seen[keep], vectors[:, keep]
-    return splines @ (whiten @ vectors / np.sqrt(seen)), np.maximum(1 / seen - 1, 0.0)
+    return orthonormal_basis(splines, difference_penalty(size))
 
 
 def face(
