@@ -33,7 +33,6 @@ reading = "printed"
 import numpy as np
 
 from fdalab.core.fpca import smoother_basis
-from fdalab.core.grid import quadrature_weights
 from fdalab.models.sofr_batch import Batch, with_estimated_scores
 from fdalab.simulate.ma2018 import EIGENFUNCTIONS, GRID, SLOPE, Scenario, condense
 from fdalab.studies import run_replicates
@@ -41,7 +40,8 @@ from fdalab.studies import run_replicates
 scenario = Scenario(subjects, visits, slope_variance, variances, signal_to_noise, reading)
 basis, _ = smoother_basis(GRID, size=12, degree=5)
 smoother = {"grid": GRID, "basis": basis, "components": "aic" if reading == "printed" else 0.95}
-weights = quadrature_weights(GRID)
+# The errors are periodic and the grid is 1/80, ..., 1, so an integral from 0 to 1 is a mean.
+weights = np.full(len(GRID), 1 / len(GRID))
 
 
 def errors(batch, fit, functions, deviations):
