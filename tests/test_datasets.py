@@ -16,7 +16,7 @@ from fdalab.datasets import DataUnavailable, accelerometry, files
 
 CONTENT = b"some data\n" * 1000
 SHA256 = "sha256:" + hashlib.sha256(CONTENT).hexdigest()
-LOADERS = ["canadian_weather", "dti", "fmri_pain", "ndar", "nhanes", "photometry"]
+LOADERS = ["canadian_weather", "dti", "eeg", "fmri_pain", "gait", "ndar", "nhanes", "photometry"]
 MINUTES = [f"MIN{minute}" for minute in range(1, 1441)]
 
 
@@ -156,6 +156,8 @@ def test_nhanes_from_made_count_files(folder):
         ("dti", "id visit years case sex pasat", 382, 142, {"cca": (93, 93), "rcst": (55, 55)}),
         ("ndar", "id sex age", 416, 253, {"fa": (45, 48.9706)}),
         ("fmri_pain", "id hot rating", 943, 20, {"bold": (23, 44)}),
+        ("gait", "id trial pace speed", 600, 10, {"force": (101, 100)}),
+        ("eeg", "id item memory frequency length", 4260, 10, {"Oz": (38, 296.875)}),
         ("photometry", "id session trial cs", 690, 7, {"photometry": (125, 125)}),
         ("canadian_weather", "station year precipitation", 1178, 38, {"temperature": (365, 365)}),
     ],
@@ -172,6 +174,12 @@ def test_the_real_tables(name, covariates, rows, subjects, curves):
     if name == "dti":
         assert table.filter(like="cca_").notna().all(axis=1).sum() == 376
         assert table.loc[table["case"] == 0, "pasat"].isna().all()
+    if name == "gait":
+        speeds = table.groupby("pace", observed=True)["speed"].mean().round(2)
+        assert list(speeds.items()) == [("slow", 1.09), ("normal", 1.44), ("fast", 1.95)]
+        assert table["speed"].corr(table.filter(like="force_").max(axis=1)) > 0.7
+    if name == "eeg":
+        assert table["item"].nunique() == 426 and table.notna().all(axis=None)
     if name == "ndar":
         assert table.loc[table["sex"] == "male", "id"].nunique() == 126
         assert (table["id"].value_counts() > 1).sum() == 116

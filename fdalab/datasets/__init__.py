@@ -1,4 +1,4 @@
-"""The real data of the five papers, as DataFrames with one row a curve.
+"""The real data of the papers and the lessons, as DataFrames with one row a curve.
 
 No data ship with the package. A loader looks in the folder named by ``FDALAB_DATA``, then in the
 user's cache, and then downloads the file, unless ``FDALAB_OFFLINE=1``. docs/data.md gives each
@@ -6,9 +6,10 @@ set's columns, credit and terms.
 """
 
 from fdalab.datasets.accelerometry import nhanes
-from fdalab.datasets.brain import dti, fmri_pain, ndar, photometry
+from fdalab.datasets.brain import dti, eeg, fmri_pain, ndar, photometry
 from fdalab.datasets.cities import city_years
 from fdalab.datasets.files import DataUnavailable
+from fdalab.datasets.walking import gait
 from fdalab.datasets.weather import canadian_weather
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "canadian_weather",
     "city_years",
     "dti",
+    "eeg",
     "fmri_pain",
+    "gait",
     "ndar",
     "nhanes",
     "photometry",

@@ -1,8 +1,9 @@
-"""Four studies of the brain: two of white matter, one of pain and one of dopamine."""
+"""Studies of the brain: white matter, pain, dopamine and reading."""
 
 import numpy as np
 import pandas as pd
 
+from fdalab.data.long import from_long
 from fdalab.datasets.files import opened
 from fdalab.datasets.tables import DAYS_A_YEAR, curve, floats, read_r_table, sex, table
 
@@ -27,6 +28,23 @@ def dti() -> pd.DataFrame:
             "pasat": floats(raw["pasat"]),
         }
         return table(covariates, *(curve(name, floats(raw[name])) for name in ("cca", "rcst")))
+
+
+def eeg() -> pd.DataFrame:
+    """Scalp potentials of 10 people who each read the same 426 phrases (Tremblay, 2009).
+
+    Columns: id, item (the phrase), memory (the person's working memory), frequency (logarithmic)
+    and length of the phrase's second word, and the electrodes ``Fz_*``, ``Cz_*``, ``Pz_*`` and
+    ``Oz_*`` (microvolts at 38 times, from 8 to 297 milliseconds).
+    """
+    electrodes = ["Fz", "Cz", "Pz", "Oz"]
+    names = {"Subject": "id", "Item": "item", "Time": "time"}
+    names |= {"WMC": "memory", "FreqB": "frequency", "LengthB": "length"}
+    with opened("eeg/eeg.rda") as path:
+        raw = read_r_table(path)
+        long = pd.DataFrame({names.get(key, key): raw[key] for key in [*names, *electrodes]})
+        long = long.astype({"id": int, "item": int}).sort_values(["id", "item"])
+        return from_long(long, electrodes, position="time", by=["id", "item"])
 
 
 def ndar() -> pd.DataFrame:
