@@ -9,10 +9,11 @@ import pytest
 
 import fdalab
 
+PACKAGE = Path(fdalab.__file__).parent
 MAY_IMPORT = {
     "core": set(),
     "data": {"core", "errors"},
-    "results": {"core", "errors"},
+    "results": {"core", "data", "errors"},
     "models": {"core", "data", "errors", "means", "results"},
     "simulate": {"core", "data", "datasets", "errors"},
     "datasets": {"core", "data", "errors"},
@@ -21,7 +22,7 @@ MAY_IMPORT = {
 
 
 def imports(folder):
-    for file in (Path(fdalab.__file__).parent / folder).rglob("*.py"):
+    for file in (PACKAGE / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -33,6 +34,15 @@ def imports(folder):
 def test_imports_point_one_way(folder):
     used = {parts[1] for parts in imports(folder) if parts[0] == "fdalab" and parts[1:]}
     assert used and used <= MAY_IMPORT[folder] | {folder}
+
+
+METHODS = sorted(path.parent.name for path in PACKAGE.glob("models/*/method.py"))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_imports_another(method):
+    used = {parts[2] for parts in imports(f"models/{method}") if parts[:2] == ["fdalab", "models"]}
+    assert method in used and not used & {*METHODS, "sofr_batch"} - {method}
 
 
 def test_the_core_knows_no_tables_or_plots():
