@@ -60,10 +60,6 @@ def test_fixed_columns_and_their_names(data):
     }
     assert list(values(design.fixed)) == list(expected)
     assert_allclose(list(values(design.fixed).values()), list(expected.values()))
-    assert design.positions("arm") == [1, 2]
-    assert design.positions("I( log(Age)^2 )") == [5]
-    with pytest.raises(InputError, match=r"Did you mean 'log\(age\)'"):
-        design.positions("log(ag)")
 
 
 def test_plain_numeric_terms_are_what_the_formula_engine_makes(data):
@@ -261,12 +257,6 @@ def test_refusals(data, formula, options, message):
 def test_unusable_columns(data, column, message):
     with pytest.raises(InputError, match=message):
         build_design("y ~ x", data | {"x": column})
-
-
-def test_a_model_may_refuse_gaps(data):
-    data["y"][7, 1] = np.nan
-    with pytest.raises(InputError, match=r"gaps in 1 of 36 curves, first in row 7.*interpolate"):
-        build_design("y ~ x", data, needs=Needs(gaps=False))
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)

@@ -1,4 +1,4 @@
-"""Checks of the options that models share, and the wording that their messages share."""
+"""Checks of the options that users give, and the wording that their messages share."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -24,11 +24,13 @@ def show(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def suggest(name: str, known: Collection[str], title: str = "The choices") -> str:
+def suggest(name: object, known: Collection[str], title: str = "The choices") -> str:
     """A sentence with the nearest of the ``known`` names, or else with a list of them."""
     folded = {other.casefold(): other for other in known}
-    near = get_close_matches(name.casefold(), folded, n=1)
-    return f"Did you mean {folded[near[0]]!r}?" if near else f"{title} are {listing(known, 12)}."
+    near = get_close_matches(str(name).casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"{title} are {listing(known, 12) or 'none'}."
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
@@ -37,12 +39,19 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{option} must be one of {listing(choices, 20)}, not {show(value)}.")
 
 
-def check_count(option: str, value: object, minimum: int = 1) -> None:
-    """Refuse a ``value`` that is not a whole number of at least ``minimum``."""
+def check_flag(option: str, value: object) -> None:
+    """Refuse a ``value`` that is not True or False. None and "no" would pass for one of them."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option} must be True or False, not {show(value)}.")
+
+
+def check_count(option: str, value: object, minimum: int = 1) -> int:
+    """Refuse a ``value`` that is not a whole number of at least ``minimum``, and return it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(
             f"{option} must be a whole number of at least {minimum}, not {show(value)}."
         )
+    return int(value)
 
 
 def check_positive(option: str, value: object, *, zero: bool = False) -> None:

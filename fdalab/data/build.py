@@ -130,7 +130,6 @@ class _Recipe:
     family: str
     specs: list[ModelSpec | None]  # of the fixed terms, then of each bar
     labels: list[pd.Index]  # of each bar
-    needs: Needs
 
     def __call__(self, data: Data) -> Design:
         values, left_out, found = read_for_new(self.formula, Table(data), self.learnt)
@@ -144,7 +143,7 @@ class _Recipe:
                 RandomTerm(":".join(labels.names), codes, labels, columns, bar.correlated)
             )
         shape = (count, *self.response.values.shape[1:])
-        design = Design(
+        return Design(
             self.formula.text,
             replace(self.response, values=np.broadcast_to(np.nan, shape)),
             terms.columns(self.formula.fixed, values, self.specs[0])[0],
@@ -155,9 +154,6 @@ class _Recipe:
             _offset(self.formula, values, self.response),
             rebuild=self,
         )
-        for curve in _curves(design) if not self.needs.gaps else []:
-            checks.check_complete(curve, design.rows, self.needs.method)
-        return design
 
 
 def _build(
@@ -173,7 +169,7 @@ def _build(
         specs.append(spec)
         random.append(RandomTerm(":".join(labels.names), codes, labels, columns, bar.correlated))
     blank = replace(response, values=np.empty((0, *response.values.shape[1:])))
-    recipe = _Recipe(formula, learnt, blank, family, specs, [t.labels for t in random], needs)
+    recipe = _Recipe(formula, learnt, blank, family, specs, [t.labels for t in random])
     design = Design(
         formula.text, response, fixed, groups.arrange(random), values.rows, left_out, family
     )
@@ -190,10 +186,8 @@ def _build(
     concurrent = [_beside(c, response) for c in _curves(design) if response.is_curve]
     for array in concurrent + ([] if offset is None else [offset]):
         np.copyto(response.values, np.nan, where=np.isnan(array))
-    for curve in [*_curves(design), response] if not needs.gaps else []:
-        if curve.is_curve:
-            checks.check_complete(curve, design.rows, needs.method)
-    groups.check_groups(design.random, concurrent=response.is_curve)
+    crossed = {"crossed": True} if needs.crossed else {}
+    groups.check_groups(design.random, concurrent=response.is_curve, **crossed)
     return replace(design, offset=offset, trials=trials, rebuild=recipe)
 
 
@@ -250,7 +244,7 @@ def _check_needs(design: Design, formula: Formula, needs: Needs) -> None:
         raise InputError(
             f"{method} takes one random term with one grouping variable, such as (x | id), but "
             f"the formula has terms for {listing(term.group for term in design.random)}. "
-            "Keep one; fui fits nested terms, and no method fits crossed ones."
+            "Keep one; fui fits nested and crossed terms."
         )
     if formula.offsets and not needs.offset:
         raise InputError(f"{method} takes no offset(). Subtract it from the response instead.")

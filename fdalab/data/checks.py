@@ -1,4 +1,4 @@
-"""Checks on the values of a design: grids, gaps, aliased columns and the response's family."""
+"""Checks on the values of a design: grids, aliased columns and the response's family."""
 
 from collections.abc import Mapping
 
@@ -53,16 +53,6 @@ def grids_by_name(grid: Grid, curves: list[str]) -> dict[str, Grid]:
             raise InputError(f"grid names {key!r}, but the model's curves are {listing(given)}.")
         given[names[0]] = positions
     return given
-
-
-def check_complete(curve: Column, rows: pd.Index, method: str) -> None:
-    """Refuse gaps in a curve, for a model that cannot use them."""
-    if (gappy := np.flatnonzero(np.isnan(curve.values).any(axis=1))).size:
-        raise InputError(
-            f"{curve.name!r} has gaps in {gappy.size} of {len(rows)} curves, first in "
-            f"{where(rows, gappy[0])}, and {method} needs complete curves. "
-            "Drop those curves or points, or interpolate the gaps."
-        )
 
 
 def check_aliasing(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
-from fdalab.data.arguments import suggest
 from fdalab.errors import InputError
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any]  # one row a curve
@@ -27,7 +26,7 @@ class Needs:
     random: Literal["optional", "required"] = "optional"
     nesting: bool = True  # False: at most one RandomTerm
     offset: bool = False
-    gaps: bool = True  # False: every curve must be complete
+    crossed: bool = False  # True: groups need not be nested, as with subjects and items
     min_points: int = 4
 
 
@@ -70,6 +69,7 @@ class Design:
     # Both broadcast against the response: (row, 1) or (row, point) beside a curve, else (row,).
     offset: Array | None = None
     trials: Array | None = None  # binomial; the response counts the successes among them
+    notes: tuple[str, ...] = ()  # doubts about the data, for the summary of any fit
     rebuild: Callable[[Data], "Design"] | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -86,25 +86,6 @@ class Design:
         if self.rebuild is None:
             raise InputError("This design was not built from a table, so it cannot read new data.")
         return self.rebuild(data)
-
-    def positions(self, name: str) -> list[int]:
-        """Where a column, or all the columns of a term such as a factor, stand in ``fixed``."""
-        return positions(self.fixed, name)
-
-
-def positions(columns: tuple[Column, ...], name: str) -> list[int]:
-    """Find a column or a term by name. Spaces, backticks and, where unambiguous, case are free."""
-
-    def plain(text: str) -> str:
-        return "".join(text.split()).replace("`", "").replace("^", "**")
-
-    for key in (str, plain, lambda text: plain(text).casefold()):
-        for labels in ([c.name for c in columns], [c.term for c in columns]):
-            found = [k for k, label in enumerate(labels) if key(label) == key(str(name))]
-            if len({labels[k] for k in found}) == 1:
-                return found
-    names = [column.name for column in columns]
-    raise InputError(f"The model has no term {name!r}. {suggest(str(name), names, 'Its terms')}")
 
 
 def stack(columns: tuple[Column, ...]) -> Array:
