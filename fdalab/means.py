@@ -41,13 +41,8 @@ class GrowthCurve:
         neighbours that start alike tend to end in the same maximum.
         """
         trials = self.trials(time)
-        shapes = dict(
-            zip(
-                trials,
-                np.reshape(np.broadcast_arrays(*trials.values()), (len(trials), -1, 1)),
-                strict=True,
-            )
-        )
+        crossed = np.broadcast_arrays(*trials.values())
+        shapes = {name: a.reshape(-1, 1) for name, a in zip(trials, crossed, strict=True)}
         linear = [name for name in self.parameters if name not in shapes]
         units = [dict(zip(linear, row, strict=True)) for row in np.eye(len(linear))]
         basis = np.stack([self.function(time, **shapes, **unit) for unit in units], axis=1)

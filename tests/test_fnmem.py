@@ -46,8 +46,8 @@ def linearised(fit, m):
 def test_global_test_follows_the_paper(fit, contrast):
     r, tau, statistic, null = np.array(contrast), fit._multipliers, 0.0, 0.0
     value = r @ STUDY.coef.T.to_numpy() + 0.05
-    weights = np.array([0.5, *[1] * 7, 0.5]) / 8
-    for m, (beta, centre) in enumerate(zip(fit._raw.coef, fit._smoothed.corrected, strict=True)):
+    weights, centres = np.array([0.5, *[1] * 7, 0.5]) / 8, fit._smoothed.corrected @ fit._raw.coef
+    for m, (beta, centre) in enumerate(zip(fit._raw.coef, centres, strict=True)):
         parts = list(linearised(fit, m))
         inverse = np.linalg.inv(sum(x.T @ w @ x for x, w, _ in parts))
         star = beta - inverse @ r.T @ np.linalg.solve(r @ inverse @ r.T, r @ beta - value[:, m])
@@ -84,7 +84,7 @@ def test_bias_correction_restores_a_quadratic_on_an_uneven_grid():
     band, raw = fit.bands(0.9999).query("term == 'a'"), fit.pointwise.coef["a"]
     assert np.abs(fit.coef["a"] - raw).max() > 0.5
     assert_allclose((band["joint_lower"] + band["joint_upper"])[3:9] / 2, raw.iloc[3:9], atol=1e-3)
-    assert_allclose(fit._smoothed.corrected[:, 0], raw, atol=1e-3)
+    assert_allclose(fit._smoothed.corrected @ raw, raw, atol=1e-3)
 
 
 def test_cross_validation_smooths_flat_curves_more_than_rough_ones():

@@ -3,7 +3,7 @@
     y_ij = f(beta + b_i, x_ij) + e_ij,   b_i ~ N(0, factor @ factor.T),   e_ij ~ N(0, sigma**2)
 
 The first q of the p parameters are random. ``modes`` finds each subject's b_i, ``quadrature``
-integrates over it, and ``nlmm`` supplies starting values and restarts.
+integrates over it, and ``stages`` supplies starting values.
 """
 
 from collections.abc import Sequence
@@ -39,6 +39,10 @@ class Likelihood:
         self._lower = np.tril_indices(q)
         self._scale = np.concatenate([mean.scale, mean.scale[self._lower[0]], [1.0]])
 
+    def afresh(self) -> "Likelihood":
+        """The same likelihood with no modes remembered: the next search starts from b = 0."""
+        return Likelihood(self.mean, self.panel, self.q, self.nodes, self.tolerance)
+
     def units(self, which: Array) -> Array:
         return (which[:, None] * self.panel.subjects + np.arange(self.panel.subjects)).ravel()
 
@@ -51,10 +55,6 @@ class Likelihood:
         """A view (..., location, subject) of (..., unit)."""
         n = self.panel.subjects
         return values.reshape(*values.shape[:-1], values.shape[-1] // n, n)
-
-    def forget(self, which: Array) -> None:
-        """Start the next search for these locations' modes from b = 0."""
-        put(self.modes, self.units(which), Expansion(*np.zeros(6)))
 
     def update_modes(self, law: Law, which: Array, steps: int, scans: Sequence[tuple]) -> Array:
         """Take a few steps towards the modes. Returns how many units jumped, by location."""

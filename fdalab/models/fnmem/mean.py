@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from inspect import signature
 from typing import Any
 
@@ -16,6 +16,7 @@ from fdalab.data.table import Table
 from fdalab.errors import InputError
 from fdalab.means import GrowthCurve
 from fdalab.models.fnmem.derivatives import Mean
+from fdalab.models.fnmem.modes import Panel
 
 _ELEMENTWISE = (
     "Its arguments are arrays that broadcast against each other, so it must work element by "
@@ -37,6 +38,15 @@ class MeanModel:
     @property
     def ordered(self) -> list[str]:
         return self.random + [name for name in self.parameters if name not in self.random]
+
+    @property
+    def order(self) -> list[int]:
+        """Where each of ``parameters`` stands in ``ordered``."""
+        return [self.ordered.index(name) for name in self.parameters]
+
+    @cached_property
+    def panel(self) -> Panel:
+        return Panel(self.design.response.values, covariates_of(self.design), self.design.subject)
 
 
 def covariates_of(design: Design) -> list[Array]:
@@ -97,9 +107,8 @@ def read_mean(
     size = np.median(np.abs(np.nan_to_num(guess)), axis=0)
 
     call = partial(_by_name, function, [*ordered, *columns])
-    model = MeanModel(
-        name, design, parameters, random, Mean(call, np.where(size > 0, size, 1)), guess
-    )
+    traced = Mean(call, np.where(size > 0, size, 1))
+    model = MeanModel(name, design, parameters, random, traced, guess)
     return replace(model, mean=_probe(model))
 
 
@@ -171,11 +180,7 @@ def _probe(model: MeanModel) -> Mean:
             raise InputError(f"The mean {model.name} raised {problem}. {_ELEMENTWISE}") from error
         wanted = np.broadcast(*phi, *x).shape
         if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
-            found = (
-                f"{value.dtype} values"
-                if isinstance(value, np.ndarray)
-                else f"a {type(value).__name__}"
-            )
+            found = f"a {getattr(value, 'dtype', type(value).__name__)} result"
             raise InputError(
                 f"The mean {model.name} returned {found}, not an array of real numbers of shape "
                 f"{wanted}. {_ELEMENTWISE}"

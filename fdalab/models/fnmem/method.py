@@ -7,22 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from fdalab.core.arrays import Array, Seed
-from fdalab.core.kernels import candidate_bandwidths, kernel_weights, local_polynomial
-from fdalab.core.mixed.models import OK
-from fdalab.data.arguments import check_count, check_positive, listing, seeded
+from fdalab.data.arguments import seeded
 from fdalab.data.design import Data, Grid
-from fdalab.data.limits import check_memory
-from fdalab.errors import InputError
 from fdalab.means import GrowthCurve
-from fdalab.models.fnmem.mean import MeanModel, covariates_of, read_mean
-from fdalab.models.fnmem.modes import Panel
-from fdalab.models.fnmem.nlmm import NonlinearFit, fit_nlmm, screen
+from fdalab.models.fnmem import checks, published, smoothing
+from fdalab.models.fnmem.mean import read_mean
+from fdalab.models.fnmem.nlmm import fit_nlmm
 from fdalab.models.fnmem.result import FnmemFit, Smoothed
-
-MAX_NODES = 10_000  # in one subject's integral
+from fdalab.models.fnmem.subject_curves import SubjectFunctions
 
 
 def fnmem(
@@ -57,130 +51,28 @@ def fnmem(
     location is started again from a neighbour up to ``restarts`` times. ``tolerance`` is the
     log-likelihood that may be left ungained. ``draws`` sizes the bootstrap of bands and tests.
     """
-    check_count("restarts", restarts, 0)
-    check_count("draws", draws, 20)
-    check_positive("tolerance", tolerance)
-    for option, width in (("bandwidth", bandwidth), ("random_bandwidth", random_bandwidth)):
-        if width is not None:
-            check_positive(option, width)
+    checks.check_options(
+        restarts, draws, tolerance, bandwidth=bandwidth, random_bandwidth=random_bandwidth
+    )
     model = read_mean(response, mean, data, group, start, random, grid)
-    design, q = model.design, len(model.random)
-    nodes = _check_size(model, nodes, draws)
-    panel = Panel(design.response.values, covariates_of(design), design.subject)
-    status = screen(panel, len(model.parameters), q)
-    _check_enough(model, status, status == OK)
+    nodes = checks.check_size(model, nodes, draws)
 
-    # Section 2.1, first step: maximum likelihood at each location, then a kernel smooth.
-    with tqdm(
-        total=np.sum(status == OK), desc="fnmem", unit="location", delay=2, leave=False
-    ) as bar:
-        pointwise = fit_nlmm(
-            model.mean, panel, model.guess, q,
-            nodes=nodes, restarts=restarts, tolerance=min(tolerance, 0.01), progress=bar.update,
-        )  # fmt: skip
-    _check_enough(model, pointwise.status, pointwise.usable)
-    smoothed = _smooth(pointwise, np.asarray(design.response.grid), bandwidth)
+    # Section 2.1, first step: maximise the likelihood of (1) at each location by itself,
+    pointwise = fit_nlmm(
+        model.mean, model.panel, model.guess, len(model.random),
+        nodes=nodes, restarts=restarts, tolerance=min(tolerance, 0.01),
+    )  # fmt: skip
+    checks.check_enough(model, pointwise.status, pointwise.usable)
+    linear = published.Linearised(pointwise, np.asarray(model.design.response.grid))
 
-    # The second and third steps, and the tests of section 2.2, are the fit's, when asked for.
-    multipliers = seeded(seed).standard_normal((draws, panel.subjects))
-    return FnmemFit(model, panel, pointwise, smoothed, multipliers, nodes, random_bandwidth)
+    # and smooth the estimates with a kernel of bandwidth h_1.
+    bandwidth = bandwidth or smoothing.choose_bandwidth(linear.s, linear.beta, linear.inverse)
+    smoothed = Smoothed(bandwidth, *smoothing.smoothers(linear.s, bandwidth))
 
+    # Second and third steps: the subjects' functions b_i, and their covariance. Bands and tests
+    # do without them, so they are computed on first use.
+    subjects = SubjectFunctions(model, pointwise, random_bandwidth)
 
-def _smooth(pointwise: NonlinearFit, grid: Array, bandwidth: float | None) -> Smoothed:
-    """Smooth the usable locations' estimates, and find each subject's part in their error."""
-    s, beta = grid[pointwise.usable], pointwise.coef[pointwise.usable]
-
-    # Step (II): in the linearised model (2), subject i moves the estimate by H^-1 S_i.
-    information = pointwise.information[pointwise.usable].sum(axis=1)
-    size = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
-    size = size[:, None] * size[:, :, None]
-    inverse = np.linalg.inv(information / size) / size
-    influence = pointwise.scores[pointwise.usable] @ inverse
-
-    # Neighbours' errors are correlated, and the bias adds to the bands' error, so the
-    # cross-validated bandwidth is halved. Standard errors put the parameters on one scale.
-    if bandwidth is None:
-        candidates = candidate_bandwidths(s, 10, steps=1.05, share=0.2)
-        scaled = beta / np.sqrt(np.median(np.diagonal(inverse, axis1=1, axis2=2), axis=0))
-        scores = [_left_out_error(s, scaled, h) for h in candidates]
-        bandwidth = float(candidates[np.argmin(scores)]) / 2
-    kernel = local_polynomial(s, bandwidth, degree=0)
-
-    # The bias is beta' m1 + beta'' m2 / 2 with the kernel's moments on this grid, and derivatives
-    # from a local quadratic fit. Inside an even grid it is the paper's beta'' h^2 mu_2 / 2.
-    pilot, offsets = max(2 * bandwidth, 2.5 * np.median(np.diff(s))), s - s[:, None]
-    corrected = kernel.copy()
-    for order in (1, 2):
-        derivative = np.nan_to_num(local_polynomial(s, pilot, degree=2, derivative=order))
-        corrected -= (kernel * offsets**order).sum(axis=1, keepdims=True) / order * derivative
-    return Smoothed(
-        bandwidth,
-        kernel @ beta,
-        corrected @ beta,
-        np.tensordot(corrected, influence, 1),
-        influence,
-        inverse,
-    )
-
-
-def _left_out_error(s: Array, beta: Array, bandwidth: float) -> float:
-    """CV(h). A location with no other in reach is predicted by its nearest neighbour."""
-    weights = kernel_weights(s, bandwidth)
-    np.fill_diagonal(weights, 0.0)
-    gaps = np.diff(s, prepend=-np.inf, append=np.inf)
-    alone = np.flatnonzero(weights.sum(axis=1) == 0)
-    weights[alone, alone + np.where(gaps[:-1] < gaps[1:], -1, 1)[alone]] = 1.0
-    return float(np.mean((beta - weights @ beta / weights.sum(axis=1, keepdims=True)) ** 2))
-
-
-def _check_size(model: MeanModel, nodes: int | None, draws: int) -> int:
-    """Refuse what is too large, and return the number of nodes."""
-    design, p, q = model.design, len(model.parameters), len(model.random)
-    if nodes is None:
-        nodes = next(n for n in (7, 5, 3, 1) if n**q <= 250)
-    check_count("nodes", nodes)
-    if nodes > 100 or int(nodes) ** q > MAX_NODES:
-        raise InputError(
-            f"nodes={nodes} with {q} random parameters is {int(nodes) ** q:,} points for each "
-            f"subject; the limits are 100 and {MAX_NODES:,}. Use fewer nodes or random parameters."
-        )
-    (rows, points), subjects = design.response.values.shape, len(design.random[0].labels)
-    if subjects <= max(p, q + 1):
-        raise InputError(
-            f"{subjects} levels of {design.random[0].group!r} are too few for {p} parameters, of "
-            f"which {listing(model.random)} are random. Add subjects, or simplify the mean."
-        )
-    by_row, by_subject = 3 * (len(design.fixed) + p + 3), p * (8 * p + 3 * q * q + 12)
-    numbers = points * (rows * by_row + subjects * by_subject + 12 * points + 3 * draws * p)
-    check_memory(8 * numbers, f"fnmem on {rows:,} curves of {points:,} points")
-    return nodes
-
-
-def _check_enough(model: MeanModel, status: Array, usable: Array) -> None:
-    """Refuse a model that could be fitted almost nowhere, and say why."""
-    if usable.sum() >= 3:
-        return
-    words, counts = np.unique(status[~usable].astype(str), return_counts=True)
-    found = ", ".join(f"{word}: {count}" for word, count in zip(words, counts, strict=True))
-    advice = "Try a start of the right order of size, or fewer random parameters."
-
-    # Parameters that the data cannot tell apart have dependent derivatives at every value.
-    x = covariates_of(model.design)
-    nearby = np.nanmedian(model.guess, axis=0) + model.mean.scale * np.linspace(
-        0.01, 0.02, len(model.parameters)
-    )
-    with np.errstate(all="ignore"):
-        slopes = np.reshape(model.mean.with_slopes(nearby[:, None, None], x)[1], (len(nearby), -1))
-        slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
-    values, vectors = np.linalg.eigh(slopes @ slopes.T)
-    if (tied := (np.abs(vectors[:, values < 1e-10]) > 1e-3).any(axis=1)).any():
-        names = [name for name, flag in zip(model.ordered, tied, strict=True) if flag]
-        columns = listing(column.name for column in model.design.fixed) or "none"
-        advice = (
-            f"The data cannot determine {listing(names)}: a parameter is unused or redundant, or "
-            f"a column ({columns}) is constant or a copy of another. Drop a parameter."
-        )
-    raise InputError(
-        f"{model.name} could be fitted to {model.design.response.name!r} at only {usable.sum()} "
-        f"of {len(status)} locations ({found}). {advice}"
-    )
+    # Section 2.2: bands and tests give each subject's score a random multiplier tau_i.
+    multipliers = seeded(seed).standard_normal((draws, model.panel.subjects))
+    return FnmemFit(model, pointwise, linear, smoothed, subjects, multipliers, nodes)

@@ -5,17 +5,35 @@ the next: least squares without random effects, a few EM steps, and then the lik
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import cholesky, product, solve_lower, transpose
+from fdalab.core.linalg import axes_last, cholesky, product, solve_lower, transpose
 from fdalab.core.optimise import minimise
 from fdalab.models.fnmem.derivatives import Mean
 from fdalab.models.fnmem.marginal import Likelihood
 from fdalab.models.fnmem.modes import SCANS, Law, Panel, put, take
+from fdalab.models.fnmem.quadrature import linear_information
 
 RIDGE = 1e-2  # keeps a start from running away along a direction that the data leave open
+
+
+class Maxima(NamedTuple):
+    """Where a climb ended. The last axis is the location, and the first three make a ``Law``."""
+
+    beta: Array
+    factor: Array
+    variance: Array
+    value: Array  # the negative log-likelihood
+    estimate: Array  # (p + 1, location) beta and log sigma, by which maxima are told apart
+    se: Array  # the same shape: their standard errors under the model
+    good: Array  # whether the climb converged, to a point where every parameter is determined
+
+    @property
+    def law(self) -> Law:
+        return Law(self.beta, self.factor, self.variance)
 
 
 def least_squares(mean: Mean, panel: Panel, guess: Array, which: Array) -> tuple[Array, Array]:
@@ -68,7 +86,6 @@ def approach(likelihood: Likelihood, law: Law, which: Array) -> Law:
 
     That variance begins too large, which at first smooths over each subject's lesser modes.
     """
-    likelihood.forget(which)
     law, active = take(law, np.arange(len(which))), np.arange(len(which))
     for step in range(16):
         before = take(law, active)
@@ -82,7 +99,7 @@ def approach(likelihood: Likelihood, law: Law, which: Array) -> Law:
     return law
 
 
-def climb(likelihood: Likelihood, law: Law, which: Array) -> tuple[Law, Array, Array]:
+def climb(likelihood: Likelihood, law: Law, which: Array) -> Maxima:
     """Maximise from ``law``, and again wherever subjects then turn out to have better modes.
 
     Where a subject's mode splits or vanishes as the law moves, the nodes jump and so does the
@@ -90,6 +107,7 @@ def climb(likelihood: Likelihood, law: Law, which: Array) -> tuple[Law, Array, A
     """
     value, converged = np.empty(len(which)), np.empty(len(which), dtype=bool)
     active, patience = np.arange(len(which)), round(1 + np.log10(likelihood.tolerance) ** 2)
+    law = take(law, active)  # a copy, which the rounds below improve
 
     def maximise(among: Array, anchored: bool, steps: int) -> None:
         found = likelihood.maximise(take(law, among), which[among], anchored=anchored, steps=steps)
@@ -107,4 +125,18 @@ def climb(likelihood: Likelihood, law: Law, which: Array) -> tuple[Law, Array, A
         active = active[again & np.isfinite(value[active])]
         if not active.size:
             break
-    return law, value, converged
+    estimate = np.vstack([law.beta, np.log(law.variance) / 2])
+    se_of_log_sigma = (2.0 * likelihood.panel.counts[which]) ** -0.5
+    se = np.vstack([standard_errors(likelihood, law, which), se_of_log_sigma])
+    return Maxima(*law, value, estimate, se, converged & np.isfinite(estimate + se).all(axis=0))
+
+
+def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> Array:
+    """Of beta (p, location) under the model; NaN where the data do not tell its parts apart."""
+    information = linear_information(*likelihood.at_modes(law, which))[0]
+    total = axes_last(likelihood.by_location(information).sum(axis=-1))
+    size = np.sqrt(np.diagonal(total, axis1=1, axis2=2))
+    unit = np.nan_to_num(total / (size[:, None] * size[:, :, None]), posinf=0.0, neginf=0.0)
+    values, vectors = np.linalg.eigh(unit)
+    inverse = (vectors**2 / np.where(values > 1e-10, values, np.nan)[:, None]).sum(axis=2)
+    return (np.sqrt(inverse) / size).T

@@ -1,21 +1,57 @@
-"""Each subject's random functions in a nonlinear model, by local linear nonlinear least squares.
+"""Section 2.1, second and third steps: each subject's random functions, and their covariance.
 
 Around a position s, b_i(s_m) is taken as ``level + slope * (s_m - s) / h``, and the two minimise
-the kernel-weighted sum of squares of the subject's curves. The fitted law of b_i(s) acts as a
-ridge on both, for a subject's visits may say nothing about a parameter. It fades as the window
-fills. At half the law's weight, what it shrinks away about equals the variance that noise adds, so
-the functions' covariance is nearly unbiased.
+the kernel-weighted sum of squares of the subject's curves, which the paper calls S_M.
+
+The fitted law of b_i(s) acts as a ridge on both, for a subject's visits may say nothing about a
+parameter. The ridge fades as the window fills. At half the law's weight, what it shrinks away about
+equals the variance that noise adds, so the functions' covariance is nearly unbiased.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from fdalab.core.arrays import Array
-from fdalab.core.kernels import epanechnikov
+from fdalab.core.kernels import candidate_bandwidths, epanechnikov, interpolate
 from fdalab.core.optimise import minimise
+from fdalab.models.fnmem.mean import MeanModel
 from fdalab.models.fnmem.modes import Panel
 from fdalab.models.fnmem.nlmm import NonlinearFit
+
+
+class SubjectFunctions(Sequence[Array]):
+    """The ``effects`` of a ``CurveFit`` with one random term, computed on first use."""
+
+    def __init__(self, model: MeanModel, fit: NonlinearFit, bandwidth: float | None) -> None:
+        self._panel, self._subject, self._fit = model.panel, model.design.subject, fit
+        self._grid, self._given = np.asarray(model.design.response.grid), bandwidth
+
+    @cached_property
+    def bandwidth(self) -> float:
+        """h_2."""
+        return self._given or cross_validate(self._fit, self._panel, self._grid, self._subject)
+
+    @cached_property
+    def values(self) -> Array:
+        """Second step: the functions b_i, as (subject, random parameter, location)."""
+        found = local_linear_effects(self._fit, self._panel, self._grid, self.bandwidth)
+        return interpolate(found, self._grid[self._fit.usable], self._grid)
+
+    def covariance(self, parameters: int | slice) -> Array:
+        """Third step: the mean of b_i(s) b_i(t)' over the subjects, weighted by their visits."""
+        visits = np.bincount(self._subject)
+        functions = self.values[:, parameters].reshape(len(visits), -1)
+        return functions.T * (visits / visits.sum()) @ functions
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, term: Any) -> Any:
+        return [self.values][term]
 
 
 def _windows(grid: Array, bandwidth: float) -> tuple[Array, Array, Array]:
@@ -82,20 +118,13 @@ def local_linear_effects(
 
 
 @np.errstate(all="ignore")
-def cross_validate(
-    fit: NonlinearFit,
-    panel: Panel,
-    grid: Array,
-    subject: Array,
-    candidates: Array,
-    progress: Callable[[Array], Iterable[float]] = iter,
-) -> float:
+def cross_validate(fit: NonlinearFit, panel: Panel, grid: Array, subject: Array) -> float:
     """The bandwidth that best predicts the curves at a location left out, over up to 25 of them."""
     usable = np.flatnonzero(fit.usable)
     targets = np.unique(np.linspace(0, len(usable) - 1, 25).round().astype(int))
     y, seen, *x = panel.table[:, :, usable[targets]]
-    scores = []
-    for bandwidth in progress(candidates):
+    candidates, scores = candidate_bandwidths(grid[usable], 6, share=0.2), []
+    for bandwidth in tqdm(candidates, "fnmem: subjects", unit="bandwidth", delay=2, leave=False):
         b = local_linear_effects(fit, panel, grid, bandwidth, targets)[subject]
         phi = list(fit.coef[usable[targets]].T)
         phi[: b.shape[1]] = [beta + own for beta, own in zip(phi, b.swapaxes(0, 1), strict=False)]
