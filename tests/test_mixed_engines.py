@@ -8,7 +8,8 @@ from scipy.optimize import approx_fprime
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, product, solve_factored
 from fdalab.core.mixed.families import FAMILIES
 from fdalab.core.mixed.generalised import GeneralisedModels
-from fdalab.core.mixed.linear import LinearModels, fit_lmm
+from fdalab.core.mixed.linear import LinearModels, criterion, fit_lmm
+from fdalab.core.mixed.linear_derivatives import derivatives
 from fdalab.core.mixed.structure import Term, build_structure
 from fdalab.core.optimise import minimise
 
@@ -62,12 +63,12 @@ def test_linear_gradient_and_hessian_are_exact(reml, inner_groups):
     x = np.column_stack([np.ones(140), rng.normal(size=140)])
     structure = build_structure([Term(x, subject), Term(x[:, :1], inner)], 140)
     engine = LinearModels(x[None], rng.normal(size=(1, 140)), structure, reml=reml)
-    problems = engine._problems(np.array([0]), np.array([[1.0, 2, 0, 1, 3]]))
+    data = engine._products(np.array([0]), np.array([[1.0, 2, 0, 1, 3]]))
 
     def everything(theta):
-        solved = engine._solve(theta[None], problems)
-        gradient, hessian = engine._derivatives(theta[None], problems, solved)
-        return solved.deviance[0], gradient[0], hessian[0]
+        factor = structure.factor(theta[None])
+        at = criterion(factor, data, reml)
+        return at.deviance[0], *(d[0] for d in derivatives(at, factor, structure.pattern, reml))
 
     theta = np.array([0.8, -0.3, 0.5, 0.6])
     _, gradient, hessian = everything(theta)
@@ -83,9 +84,6 @@ def test_a_weight_counts_a_subject_that_many_times(family):
     copies = [np.flatnonzero(subject == i) for i in np.repeat(np.arange(30), weights)]
     rows, renamed = np.concatenate(copies), np.repeat(np.arange(30), list(map(len, copies)))
     literal = models(family, x[rows], y[:, rows], renamed).fit()
-    weighted = models(family, x, y, subject).fit(weights)
-    np.testing.assert_allclose(weighted.deviance, literal.deviance, atol=1e-4)
-    np.testing.assert_allclose(weighted.coef, literal.coef, atol=2e-3)
     engine = models(family, x, y, subject)
     warm = engine.resample(engine.fit(), weights[None])[:, 0]
     assert (
@@ -113,7 +111,7 @@ def test_generalised_influence_is_close_to_real_refits(family):
     engine = models(family, x, y[:1], subject)
     fit = engine.fit()
     steps = engine.influence(fit)[0][0, :8]
-    real = np.array([fit.coef[0] - engine.fit(1 - row).coef[0] for row in np.eye(80)[:8]])
+    real = fit.coef[0] - engine.resample(fit, 1 - np.eye(80)[:8])[0]
     assert np.linalg.norm(steps - real) < 0.15 * np.linalg.norm(real)
 
 

@@ -10,9 +10,20 @@ from fdalab.core.arrays import Array
 
 BLOCK_SIZE = 400_000  # numbers in a block's main array: enough to amortise calls, yet in cache
 
-# glibc returns freed megabytes to the system, and each new temporary then faults its pages in
-# again: a third of a fit's time. Once it has seen a large array freed, it keeps them for reuse.
-np.empty(4_000_000)
+
+def _keep_freed_memory() -> None:
+    """Have the C library reuse the memory of NumPy's temporary arrays.
+
+    glibc hands a freed array of over 128 KiB back to the system, and the next temporary must then
+    fault its pages in again, which takes a third of a fit's time. It raises that threshold to the
+    size of the largest array that it has seen freed, up to 32 MiB (see M_MMAP_THRESHOLD in
+    ``man mallopt``). So we make and free one such array. Its pages are never touched: this costs
+    no memory, changes no result, and does nothing under another C library.
+    """
+    np.empty(4_000_000)
+
+
+_keep_freed_memory()
 
 
 def transpose(a: Array) -> Array:

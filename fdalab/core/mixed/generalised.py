@@ -24,6 +24,7 @@ class GeneralisedModels(Models):
         if len(structure.z) > 1:
             raise ValueError("Random columns that vary along the batch need one model a batch.")
         self.p, self.laplace = x.shape[2], Laplace(family, structure)
+        self.size_of_one = working_size(structure, self.p)
 
         def by_row(values: Array, usual: float | None = None) -> Array:
             if usual is not None and (values == usual).all():
@@ -36,7 +37,7 @@ class GeneralisedModels(Models):
             by_row(np.where(self.seen, size, 0.0), 1.0),
             by_row(np.where(self.seen, offset, 0.0), 0.0),
         )
-        self.constant = -2 * (structure.sums @ family.constant(self.data.y, self.data.size))
+        self.constant = -2 * family.constant(self.data.y, self.data.size).sum(axis=0)
         self._flag(self.data.y.sum(axis=0) == 0, CONSTANT)
         self.start, finite = self._regression()
         self._flag(~finite & (self.data.y == self.data.size).all(axis=0), CONSTANT)
@@ -45,17 +46,11 @@ class GeneralisedModels(Models):
         self.modes = np.zeros((structure.z.shape[2], structure.subjects, len(y)))
         self.hessian = np.zeros((len(y), *[self.p + len(structure.pattern)] * 2))
 
-    @property
-    def size_of_one(self) -> int:
-        return working_size(self.structure, self.p)
-
-    def fit(self, weights: Array | None = None) -> MixedFit:
+    def fit(self) -> MixedFit:
         models, structure, p = np.flatnonzero(self.status == OK), self.structure, self.p
-        counts = np.ones(structure.subjects) if weights is None else weights
-        weights = None if weights is None else np.tile(weights[:, None], len(models))
         start = np.hstack([self.start[models], np.tile(0.7 * structure.start, (len(models), 1))])
         modes = self.modes[:, :, models]
-        best = self._minimise(models, weights, start, modes)
+        best = self._minimise(models, None, start, modes)
         self.modes[:, :, models], self.hessian[models] = modes, np.nan_to_num(best.hessian)
 
         beta, theta = best.parameters[:, :p], best.parameters[:, p:]
@@ -66,7 +61,7 @@ class GeneralisedModels(Models):
             models,
             best,
             theta,
-            deviance=best.value + counts @ self.constant[:, models],
+            deviance=best.value + self.constant[models],
             coef=np.einsum("mjk,mk->mj", units, beta),
             covariance=2 * units @ self._inverse_hessian(models)[:, :p, :p] @ units.mT,
             residual_variance=np.ones(len(models)),

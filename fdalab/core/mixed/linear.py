@@ -1,11 +1,22 @@
 """Many linear mixed models at once, by REML or maximum likelihood.
 
-Subject i has y_i = X_i beta + Z_i u_i + e_i, with Var(y_i) = sigma^2 V_i and
-V_i = I + Z_i Psi Z_i'. Here Psi = factor @ factor.T, and beta and sigma are profiled out as in
-lme4. The data enter only through each subject's cross-products of Z and D = [X y], so a step
-costs the same whatever the number of visits. Arrays are (matrix axes, model, subject).
+Subject i has y_i = X_i beta + Z_i u_i + e_i, with Var(y_i) = sigma^2 V_i, where
+
+    V_i = I + Z_i Psi Z_i'   and   Psi = factor factor'.
+
+Given Psi, the best beta is generalised least squares, and the best sigma^2 is r'V^-1 r / df for
+its residuals r. Putting both into -2 log-likelihood leaves a criterion of Psi alone, as in lme4:
+
+    REML:  sum_i log|V_i| + log|X'V^-1 X| + df (1 + log(2 pi r'V^-1 r / df)),  df = rows - p
+    ML:    sum_i log|V_i|                 + df (1 + log(2 pi r'V^-1 r / df)),  df = rows
+
+``criterion`` computes it, ``linear_derivatives`` has its gradient and Hessian, and
+``LinearModels`` minimises it. The data enter only through each subject's cross-products of Z and
+D = [X y], so a step costs the same whatever the number of visits. Arrays are (matrix axes, model,
+subject), for p fixed and q random columns.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,19 +33,69 @@ from fdalab.core.linalg import (
     solve_lower,
     transpose,
 )
+from fdalab.core.mixed.linear_derivatives import derivatives
 from fdalab.core.mixed.models import CONSTANT, OK, Influence, MixedFit, Models
-from fdalab.core.mixed.structure import Structure
+from fdalab.core.mixed.structure import Structure, subject_products
 from fdalab.core.optimise import Minimum, minimise
 
 
-class _Solved(NamedTuple):
-    """The model at one theta."""
+class Products(NamedTuple):
+    """All that the criterion knows of the data."""
+
+    zz: Array  # (q, q, model, subject) Z_i'Z_i
+    zd: Array  # (q, p + 1, model, subject) Z_i'D_i
+    dd: Array  # (p + 1, p + 1, model) D'D, over all subjects
+    df: Array  # (model,)
+    weights: Array | None  # (model, subject) how often each subject counts, if not once
+
+    def select(self, which: Array) -> "Products":
+        zz, zd, dd = (a.take(which, axis=2) for a in self[:3])
+        weights = None if self.weights is None else self.weights[which]
+        return Products(zz, zd, dd, self.df[which], weights)
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+
+def woodbury(factor: Array, zz: Array) -> tuple[Array, Array]:
+    """Each subject's H (q, q, ...) and log|V|, where V^-1 = I - Z H'H Z'.
+
+    With L L' = I + factor' Z'Z factor, which is only q x q, H = L^-1 factor' and |V| = |L|^2.
+    """
+    inner = product(product(transpose(factor), zz), factor)
+    diagonal(inner)[...] += 1.0
+    root = cholesky(inner)
+    return solve_lower(root, transpose(factor)), 2 * np.log(diagonal(root).prod(axis=0))
+
+
+@np.errstate(all="ignore")
+def criterion(factor: Array, data: Products, reml: bool) -> "Solved":
+    """The criterion above, at ``factor`` (q, q, model)."""
+    # 1. Each subject's V^-1 and log|V|.
+    half, log_det_v = woodbury(factor[..., None], data.zz)
+
+    # 2. D'V^-1 D = D'D - sum_i (H_i Z_i'D_i)' (H_i Z_i'D_i).
+    half_d = product(half, data.zd)
+    explained = half_d.transpose(0, 2, 1, 3) @ data.weigh(half_d).transpose(0, 2, 3, 1)
+    dvd = data.dd - axes_first(explained.sum(axis=0))
+
+    # 3. Its Cholesky factor holds the rest: the squares of the first p pivots multiply to
+    # |X'V^-1 X|, and the square of the last is r'V^-1 r.
+    root = cholesky(dvd)
+    log_det_x, squares = 2 * np.log(diagonal(root)[:-1]).sum(axis=0), root[-1, -1] ** 2
+    deviance = data.weigh(log_det_v).sum(axis=-1) + reml * log_det_x
+    deviance += data.df * (1 + np.log(2 * np.pi * squares / data.df))
+    whitener = axes_last(solve_lower(root, np.eye(len(root))[:, :, None]))
+    return Solved(deviance, data, half, half_d, np.ascontiguousarray(whitener))
+
+
+class Solved(NamedTuple):
+    """The criterion at one Psi, and the estimates that follow from its by-products."""
 
     deviance: Array  # (model,)
-    half: Array  # H (q, q, model, subject), where V^-1 = I - Z H'H Z'
-    half_d: Array  # H Z'D
-    zvz: Array  # Z'V^-1 Z
-    zvd: Array  # Z'V^-1 D
+    data: Products
+    half: Array  # H (q, q, model, subject)
+    half_d: Array  # H Z'D (q, p + 1, model, subject)
     whitener: Array  # (model, p + 1, p + 1) inverse Cholesky factor of D'V^-1 D
 
     @property
@@ -47,27 +108,21 @@ class _Solved(NamedTuple):
         """(X'V^-1 X)^-1."""
         return self.whitener[:, :-1, :-1].mT @ self.whitener[:, :-1, :-1]
 
-
-class _Problems(NamedTuple):
-    """Models with subject weights: what the optimiser sees."""
-
-    models: Array  # (problem,) positions in the batch
-    weights: Array | None  # (problem, subject)
-    dd: Array  # (p + 1, p + 1, problem) weighted sum of D'D
-    df: Array  # (problem,)
-
-    def select(self, which: Array) -> "_Problems":
-        weights = None if self.weights is None else self.weights[which]
-        return _Problems(self.models[which], weights, self.dd[:, :, which], self.df[which])
-
-    def weigh(self, values: Array) -> Array:
-        return values if self.weights is None else values * self.weights
+    def against_z(self) -> tuple[Array, Array]:
+        """Each subject's Z'V^-1 Z and Z'V^-1 D."""
+        zz, zd = self.data.zz, self.data.zd
+        half_z = product(self.half, zz)
+        return zz - product(transpose(half_z), half_z), zd - product(transpose(half_z), self.half_d)
 
 
 class LinearModels(Models):
-    def __init__(self, x: Array, y: Array, structure: Structure, *, reml: bool = True) -> None:
+    """``counts`` is each subject's number of observations, if rows of zeros were left out."""
+
+    def __init__(
+        self, x: Array, y: Array, structure: Structure, *, reml: bool = True, counts: int = 0
+    ) -> None:
         super().__init__(x, y, structure)
-        self.reml = reml
+        self.reml, self.size_of_one = reml, working_size(structure, x.shape[2])
         # Work with standardised least-squares residuals: the cross-products then lose no digits.
         y = np.where(self.seen, y, 0.0)
         gram = np.where((self.status == OK)[:, None, None], self.gram, np.eye(x.shape[2]))
@@ -77,36 +132,22 @@ class LinearModels(Models):
         self._flag(spread <= 1e-12 * np.abs(y).max(axis=1), CONSTANT)
         self.spread = np.where(spread > 0, spread, 1.0)
 
-        seen = np.ones((y.shape[1], 1)) if self.seen.all() else self.seen.T
-        z, d = list(structure.z.T), [*self.x.T, (residual / self.spread[:, None]).T]
-
-        def cross(left: list[Array], right: list[Array]) -> Array:
-            sums = np.empty((len(left), len(right), len(y), structure.subjects))
-            for i, j in np.ndindex(sums.shape[:2]):
-                mirrored = left is right and j < i
-                sums[i, j] = (
-                    sums[j, i] if mirrored else (structure.sums @ (seen * left[i] * right[j])).T
-                )
-            return sums
-
+        seen = 1.0 if self.seen.all() else self.seen.T
+        z, d = seen * structure.z.T, [*(seen * self.x.T), (residual / self.spread[:, None]).T]
+        cross = partial(subject_products, structure.sums, models=len(y))
         self.zz, self.zd, self.dd = cross(z, z), cross(z, d), cross(d, d)
         self.counts = (structure.sums @ self.seen.T.astype(float)).T
+        self.counts[:] = counts or self.counts
 
-    @property
-    def size_of_one(self) -> int:
-        return working_size(self.structure, self.x.shape[2])
-
-    def fit(self, weights: Array | None = None) -> MixedFit:
+    def fit(self) -> MixedFit:
         models = np.flatnonzero(self.status == OK)
-        problems = self._problems(
-            models, None if weights is None else np.tile(weights, (len(models), 1))
-        )
-        best = self._minimise(problems, self._start()[models])
-        solved = self._solve(best.parameters, problems)
+        data = self._products(models)
+        best = self._minimise(data, self._start()[models])
+        solved = self._solve(best.parameters, data)
 
         units, spread = self.units[models], self.spread[models]
-        variance = (spread / solved.whitener[:, -1, -1]) ** 2 / problems.df
-        deviance = best.value + 2 * problems.df * np.log(spread)
+        variance = (spread / solved.whitener[:, -1, -1]) ** 2 / data.df
+        deviance = best.value + 2 * data.df * np.log(spread)
         if self.reml:
             deviance -= 2 * np.linalg.slogdet(units)[1]
         # The conditional mean of u is H'H Z'r, and its conditional variance sigma^2 H'H.
@@ -138,12 +179,12 @@ class LinearModels(Models):
         """
         models, solved = self._at(fit)
         inverse = self.units[models] @ solved.unscaled_covariance
-        return self._place(models, inverse[:, None] @ axes_last(solved.zvd[:, :-1]).mT)
+        return self._place(models, inverse[:, None] @ axes_last(solved.against_z()[1][:, :-1]).mT)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
-        problems = self._problems(models, weights)
-        best = self._minimise(problems, self.structure.off_boundary(fit.theta[models]), 1e-5)
-        solved = self._solve(best.parameters, problems)
+        data = self._products(models, weights)
+        best = self._minimise(data, self.structure.off_boundary(fit.theta[models]), 1e-5)
+        solved = self._solve(best.parameters, data)
         # A resample can lose every subject that informs some coefficient.
         identified = diagonal(axes_first(solved.whitener)).max(axis=0) < 1e4
         return np.where((best.converged & identified)[:, None], self._coef(solved, models), np.nan)
@@ -159,104 +200,34 @@ class LinearModels(Models):
         start[:, 0] = np.clip(size, 0.3, 1e4)
         return start
 
-    def _problems(self, models: Array, weights: Array | None = None) -> _Problems:
-        dd, counts = self.dd[:, :, models], self.counts[models]
+    def _products(self, models: Array, weights: Array | None = None) -> Products:
+        zz, zd, dd = (a.take(models, axis=2) for a in (self.zz, self.zd, self.dd))
+        counts = self.counts[models]
         if weights is not None:
             dd, counts = dd * weights, counts * weights
         df = counts.sum(axis=1) - self.reml * self.x.shape[2]
-        return _Problems(models, weights, dd.sum(axis=-1), df)
+        return Products(zz, zd, dd.sum(axis=-1), df, weights)
 
-    def _at(self, fit: MixedFit) -> tuple[Array, _Solved]:
+    def _at(self, fit: MixedFit) -> tuple[Array, Solved]:
         models = np.flatnonzero(fit.usable)
-        return models, self._solve(fit.theta[models], self._problems(models))
+        return models, self._solve(fit.theta[models], self._products(models))
 
-    def _coef(self, solved: _Solved, models: Array) -> Array:
+    def _solve(self, theta: Array, data: Products) -> Solved:
+        return criterion(self.structure.factor(theta), data, self.reml)
+
+    def _coef(self, solved: Solved, models: Array) -> Array:
         standard = self.origin[models] - self.spread[models, None] * solved.residual[:, :-1]
         return np.einsum("mjk,mk->mj", self.units[models], standard)
 
-    def _minimise(self, problems: _Problems, start: Array, tolerance: float = 1e-8) -> Minimum:
-        def objective(theta: Array, which: Array) -> tuple[Array, Array, Array]:
-            some = problems.select(which)
-            solved = self._solve(theta, some)
-            return solved.deviance, *self._derivatives(theta, some, solved)
-
-        with np.errstate(all="ignore"):
-            return minimise(objective, start, tolerance=tolerance)
-
     @np.errstate(all="ignore")
-    def _solve(self, theta: Array, problems: _Problems) -> _Solved:
-        zz, zd = self.zz.take(problems.models, axis=2), self.zd.take(problems.models, axis=2)
-        factor = self.structure.factor(theta)[..., None]
-        # Woodbury: V^-1 and |V| come from the q x q matrix I + factor' Z'Z factor.
-        inner = product(product(transpose(factor), zz), factor)
-        diagonal(inner)[...] += 1.0
-        root = cholesky(inner)
-        half = solve_lower(root, transpose(factor))
-        half_z, half_d = product(half, zz), product(half, zd)
-        # The Cholesky factor of D'V^-1 D ends in the root of the residual sum of squares.
-        explained = half_d.transpose(0, 2, 1, 3) @ problems.weigh(half_d).transpose(0, 2, 3, 1)
-        outer = cholesky(problems.dd - axes_first(explained.sum(axis=0)))
-        pivots, df = diagonal(outer), problems.df
-        deviance = (
-            2 * problems.weigh(np.log(diagonal(root).prod(axis=0))).sum(axis=-1)
-            + 2 * self.reml * np.log(pivots[:-1]).sum(axis=0)
-            + df * (1 + np.log(2 * np.pi * pivots[-1] ** 2 / df))
-        )
-        whitener = axes_last(solve_lower(outer, np.eye(len(outer))[:, :, None]))
-        zz -= product(transpose(half_z), half_z)
-        zd -= product(transpose(half_z), half_d)
-        return _Solved(deviance, half, half_d, zz, zd, np.ascontiguousarray(whitener))
+    def _minimise(self, data: Products, start: Array, tolerance: float = 1e-8) -> Minimum:
+        def objective(theta: Array, which: Array) -> tuple[Array, Array, Array]:
+            factor = self.structure.factor(theta)
+            some = data if len(which) == len(start) else data.select(which)
+            at = criterion(factor, some, self.reml)
+            return at.deviance, *derivatives(at, factor, self.structure.pattern, self.reml)
 
-    def _derivatives(
-        self, theta: Array, problems: _Problems, solved: _Solved
-    ) -> tuple[Array, Array]:
-        """The exact gradient and Hessian of the profiled deviance.
-
-        Write G = Z'V^-1 Z, R = Z'V^-1 D whitener', and U = R diag(c) R', where c is df for y,
-        and for X is one under REML and zero under ML. Along directions E and F of Psi, the slope
-        is sum tr((G - U) E), and the curvature is sum tr(G E (2U - G) F) less a term in
-        sum R'ER, which accounts for profiling.
-        """
-        pattern, count, (q, m) = self.structure.pattern, len(theta), solved.zvd.shape[:2]
-        c = np.ones((count, m))
-        c[:, -1] = problems.df
-        scaled = (np.sqrt(c)[:, :, None] * solved.whitener)[:, None]
-        r = scaled @ solved.zvd.transpose(2, 0, 1, 3)  # R sqrt(c): (model, q, m, subject)
-        counted = r if self.reml else r[:, :, -1:]
-        weighted = r if problems.weights is None else r * problems.weights[:, None, None]
-        u = np.einsum("naks,nbks->abns", counted, counted)
-        slope = axes_last(problems.weigh(solved.zvz - u).sum(axis=-1))
-
-        moved = pattern @ axes_last(self.structure.factor(theta)).mT[:, None]
-        directions = moved + moved.mT  # d Psi / d theta: (model, theta, q, q)
-        gradient = np.einsum("nab,nkab->nk", slope, directions)
-
-        hessian = _traces(problems.weigh(solved.zvz), 2 * u - solved.zvz, directions)
-        shape = count, q * m, r.shape[-1]
-        moments = (weighted.reshape(shape) @ r.reshape(shape).mT).reshape(count, q, m, q, m)
-        rer = directions.reshape(count, len(pattern), q * q) @ (
-            moments.swapaxes(2, 3).reshape(count, q * q, m * m)
-        )
-        share = np.ones((count, m, m))
-        share[:, :-1, :-1], share[:, -1, -1] = self.reml, 1 / problems.df
-        hessian -= (rer * share.reshape(count, 1, m * m)) @ rer.mT
-        # Psi is quadratic in theta, so its slope adds to the curvature.
-        hessian += 2 * np.tensordot(slope[:, None] @ pattern, pattern, axes=([2, 3], [1, 2]))
-        return gradient, (hessian + hessian.mT) / 2
-
-
-def _traces(g: Array, m: Array, directions: Array) -> Array:
-    """Sum over subjects of tr(G E M F) for each pair of directions, as (model, theta, theta)."""
-    count, k, q, _ = directions.shape
-    n = g.shape[-1]
-    g, m = g.transpose(2, 0, 1, 3), m.transpose(2, 0, 1, 3)
-    if q <= 12:  # q^4 sums, but in a single pass over the subjects
-        pairs = g.reshape(count, q * q, n) @ m.reshape(count, q * q, n).mT
-        pairs = pairs.reshape(count, q, q, q, q).swapaxes(2, 3).reshape(count, q * q, q * q)
-        flat = directions.reshape(count, k, q * q)
-        return flat @ pairs @ flat.mT
-    eg, fm = ((directions @ a.reshape(count, 1, q, q * n)).reshape(-1, k, q, q, n) for a in (g, m))
-    return eg.reshape(count, k, q * q * n) @ fm.swapaxes(2, 3).reshape(count, k, q * q * n).mT
+        return minimise(objective, start, tolerance=tolerance)
 
 
 def working_size(structure: Structure, p: int) -> int:
@@ -266,13 +237,11 @@ def working_size(structure: Structure, p: int) -> int:
     return structure.subjects * each + len(structure.subject) + min(q, 12) ** 4
 
 
-def fit_lmm(
-    x: Array, y: Array, structure: Structure, *, reml: bool = True, weights: Array | None = None
-) -> MixedFit:
+def fit_lmm(x: Array, y: Array, structure: Structure, *, reml: bool = True) -> MixedFit:
     """Fit ``y`` (batch, row) on ``x`` (row, p) or (batch, row, p), a block at a time."""
 
     def fit(block: slice) -> MixedFit:
         columns = x[block] if x.ndim == 3 else x[None]
-        return LinearModels(columns, y[block], structure.select(block), reml=reml).fit(weights)
+        return LinearModels(columns, y[block], structure.select(block), reml=reml).fit()
 
     return MixedFit.join([fit(b) for b in blocks(len(y), working_size(structure, x.shape[-1]))])

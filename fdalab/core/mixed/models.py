@@ -59,6 +59,8 @@ class Models(ABC):
     columns, so that units and offsets of the covariates cannot cost precision.
     """
 
+    size_of_one: int  # about how many numbers one model's working arrays hold
+
     def __init__(self, x: Array, y: Array, structure: Structure) -> None:
         self.structure, self.seen = structure, ~np.isnan(y)
         rows, p = x.shape[1:]
@@ -73,8 +75,8 @@ class Models(ABC):
         self.status = np.where(too_few | (self.seen.sum(axis=1) <= p), TOO_FEW, OK).astype(object)
 
     @abstractmethod
-    def fit(self, weights: Array | None = None) -> MixedFit:
-        """Fit every model. A subject with weight k (subject,) counts as k subjects."""
+    def fit(self) -> MixedFit:
+        """Fit every model."""
 
     @abstractmethod
     def influence(self, fit: MixedFit) -> Influence:
@@ -84,13 +86,11 @@ class Models(ABC):
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         """The coefficients (problem, p) of ``models`` (problem,) under ``weights`` of their own."""
 
-    @property
-    @abstractmethod
-    def size_of_one(self) -> int:
-        """About how many numbers one model's working arrays hold."""
-
     def resample(self, fit: MixedFit, weights: Array) -> Array:
-        """Refit from ``fit`` for each row of ``weights`` (draw, subject), as (batch, draw, p)."""
+        """Refit from ``fit`` for each row of ``weights`` (draw, subject), as (batch, draw, p).
+
+        A subject with weight k counts as k subjects.
+        """
         models, draws = np.nonzero(np.repeat(fit.usable[:, None], len(weights), axis=1))
         coef = np.full((len(fit.coef), len(weights), fit.coef.shape[1]), np.nan)
         for part in blocks(len(models), self.size_of_one) if len(models) else ():

@@ -109,11 +109,31 @@ def build_structure(terms: Sequence[Term], rows: int) -> Structure:
     return Structure(
         z=np.concatenate(columns, axis=-1),
         subject=subject,
-        sums=csr_array((np.ones(rows), (subject, np.arange(rows)))),
+        sums=subject_sums(subject),
         pattern=np.concatenate(padded),
         units=block_diag(*units),
         places=tuple(places) if present else (),
     )
+
+
+def subject_sums(codes: Array) -> csr_array:
+    """The matrix (subject, row) that adds up the rows of each code, from 0."""
+    return csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def subject_products(
+    sums: csr_array, left: Array | list[Array], right: Array | list[Array], models: int = 1
+) -> Array:
+    """Each subject's cross-products left_i' right_i, as (left, right, model, subject).
+
+    Both sides list their columns. A column is (row, model), or (row,) or (row, 1) if all the
+    ``models`` share it.
+    """
+    products = np.empty((len(left), len(right), models, sums.shape[0]))
+    for i, j in np.ndindex(products.shape[:2]):
+        mirrored = left is right and j < i
+        products[i, j] = products[j, i] if mirrored else (sums @ (left[i] * right[j])).T
+    return products
 
 
 def _pattern_and_units(values: Array, variances: Sequence[int] | None) -> tuple[Array, Array]:
