@@ -1,7 +1,9 @@
-"""Grouping variables to random terms: codes, nesting, and what the data can support."""
+"""Grouping variables to random terms: codes, nesting or crossing, and what the data support."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,11 @@ from fdalab.data.arguments import listing, show
 from fdalab.data.checks import check_aliasing
 from fdalab.data.design import INTERCEPT, Column, RandomTerm
 from fdalab.errors import InputError
+
+_DO_NOT_DROP = (
+    "Do not just drop one: the rows that share it would count as independent, and false positives "
+    "can then be the rule."
+)
 
 
 def code_groups(factors: dict[str, pd.Categorical]) -> tuple[Array, pd.Index]:
@@ -52,30 +59,75 @@ def arrange(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
     return tuple(arranged)
 
 
-def check_groups(terms: tuple[RandomTerm, ...], *, concurrent: bool) -> None:
-    """Refuse crossed groups, and random effects that these rows cannot tell apart."""
+def hierarchies(terms: Sequence[RandomTerm]) -> list[list[int]]:
+    """The positions of each outermost group and of the terms nested in it.
+
+    Nested groups give one list, and subjects crossed with items give two. A term nested in both,
+    such as ``id:item``, joins the one in whose levels it has the fewest groups.
+    """
+    found: list[list[int]] = []
+    for k, term in enumerate(terms):
+        homes = [home for home in found if not _strays(term, terms[home[0]]).size]
+        if homes:
+            min(homes, key=lambda home: most_within(term, terms[home[0]])).append(k)
+        else:
+            found.append([k])
+    return found
+
+
+def most_within(inner: RandomTerm, outer: RandomTerm) -> int:
+    """The most groups of ``inner`` that one group of ``outer``, in which it is nested, holds."""
+    return int(np.bincount(outer.codes[np.unique(inner.codes, return_index=True)[1]]).max())
+
+
+def check_groups(terms: tuple[RandomTerm, ...], *, concurrent: bool, crossed: bool = False) -> None:
+    """Refuse random effects that these rows cannot tell apart, and groups that cross.
+
+    ``crossed`` allows two factors that cross. Within one subject, groups always may.
+    """
     for term in terms:
         same_group = [c for other in terms if other.group == term.group for c in other.columns]
         _check_support(term, [c for c in same_group if concurrent or not c.is_curve])
         check_aliasing(tuple(same_group), f"the random term for {term.group!r}")
+    outermost = [terms[home[0]] for home in hierarchies(terms)]
+    if len(outermost) > 1 and not crossed:
+        refuse_crossed(
+            *outermost[:2],
+            "This method needs nested groups. fui fits crossed ones, for Gaussian curves.",
+        )
+    if len(outermost) > 2:
+        raise InputError(
+            f"{listing(term.group for term in outermost)} are all crossed, and at most two factors "
+            f"may be. Make one with few levels a fixed effect, as in C({outermost[0].group}), or "
+            "write one whose labels start again within another as nested, as in (1 | id/session). "
+            + _DO_NOT_DROP
+        )
     for outer, inner in combinations(terms, 2):
-        parent = np.empty(len(inner.labels), dtype=np.intp)
-        parent[inner.codes] = outer.codes
-        crossing = np.flatnonzero(parent[inner.codes] != outer.codes)
-        if crossing.size and outer is terms[0]:  # within a subject, groups may cross
-            label = inner.labels[inner.codes[crossing[0]]]
-            raise InputError(
-                f"{outer.group!r} and {inner.group!r} are crossed: {inner.group} {show(label)} "
-                f"occurs with more than one {outer.group}. Only nested groups are supported, as "
-                f"in (1 | {inner.group}/{outer.group}) or (1 | {outer.group}/{inner.group}); "
-                "or make one of them a fixed effect with C()."
-            )
         shared = {c.name for c in outer.columns} & {c.name for c in inner.columns}
-        if shared and not crossing.size and len(outer.labels) == len(inner.labels):
+        if shared and len(outer.labels) == len(inner.labels) and not _strays(inner, outer).size:
             raise InputError(
                 f"{outer.group!r} and {inner.group!r} form the same groups, so their variances "
                 f"cannot be told apart. Drop the random term for {inner.group!r}."
             )
+
+
+def refuse_crossed(first: RandomTerm, second: RandomTerm, reason: str) -> NoReturn:
+    """Say that two factors cross, the ``reason`` why that cannot be fitted, and the ways out."""
+    a, b = first.group, second.group
+    label = second.labels[second.codes[_strays(second, first)[0]]]
+    raise InputError(
+        f"{a!r} and {b!r} are crossed: {b} {show(label)} occurs with more than one {a}. {reason} "
+        f"{_DO_NOT_DROP} If one's labels only start again within the other, write (1 | {b}/{a}) or "
+        f"(1 | {a}/{b}). If the conclusions need hold only for these levels of one, make it a "
+        "fixed effect with C()."
+    )
+
+
+def _strays(inner: RandomTerm, outer: RandomTerm) -> Array:
+    """Rows that show a group of ``inner`` in a second group of ``outer``: none if it is nested."""
+    parent = np.empty(len(inner.labels), dtype=np.intp)
+    parent[inner.codes] = outer.codes
+    return np.flatnonzero(parent[inner.codes] != outer.codes)
 
 
 def _independent(term: RandomTerm) -> bool:
