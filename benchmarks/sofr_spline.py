@@ -9,7 +9,7 @@ from harness import cpu_seconds, in_fresh_process
 
 import fdalab
 from fdalab.models.sofr_spline import penalised_fit
-from fdalab.models.sofr_spline.penalised_em import (
+from fdalab.models.sofr_spline.em import (
     accelerated_em,
     block_power,
     em_step,

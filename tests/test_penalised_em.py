@@ -6,9 +6,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from fdalab.core.bases import BSplines
-from fdalab.models.sofr_spline.fourier import Fourier
-from fdalab.models.sofr_spline.penalised_choice import choose_fixed, choose_random
-from fdalab.models.sofr_spline.penalised_em import (
+from fdalab.models.sofr_spline.em import (
     Subjects,
     accelerated_em,
     block_power,
@@ -16,7 +14,9 @@ from fdalab.models.sofr_spline.penalised_em import (
     expectation,
     shrink,
 )
+from fdalab.models.sofr_spline.fourier import Fourier
 from fdalab.models.sofr_spline.roughness import coordinates
+from fdalab.models.sofr_spline.smoothing import choose_fixed, choose_random
 
 PATTERN = block_diag(np.ones((1, 1)), np.ones((3, 3))) > 0
 FIXED_ROUGHNESS = np.array([[0, 0, 1.0, 9.0, 0, 0], [0, 0, 0, 0, 1.0, 25.0]])

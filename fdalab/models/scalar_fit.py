@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy.special import ndtr
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.inference.bands import band_from_draws, covariance_root, multiplier_draws
 from fdalab.data.arguments import seeded
-from fdalab.data.design import Column, Design
+from fdalab.data.build import build_design
+from fdalab.data.design import Column, Data, Design, Grid, Needs
 from fdalab.errors import InputError
 from fdalab.models.curve_fit import describe
 from fdalab.results.fit import Fit, Function
@@ -49,8 +50,9 @@ class Estimates:
     noise_variance: float
 
 
-def check_scalar_design(design: Design, method: str) -> None:
-    """Refuse the random terms that no scalar-response model takes."""
+def scalar_design(formula: str, data: Data, grid: Grid, method: str) -> Design:
+    """Read the formula, and refuse the random terms that no scalar-response model takes."""
+    design = build_design(formula, data, grid=grid, needs=Needs(method, "number", "required"))
     curves = [column.name for column in design.fixed if column.is_curve]
     if len(groups := list(dict.fromkeys(term.group for term in design.random))) > 1:
         raise InputError(f"{method} takes one grouping factor, but got {groups}. Keep one of them.")
@@ -60,6 +62,7 @@ def check_scalar_design(design: Design, method: str) -> None:
                 f"{column.name!r} has a random slope function but no population one. "
                 f"Add {column.name} to the fixed terms."
             )
+    return design
 
 
 def random_columns(design: Design) -> tuple[Column, ...]:
@@ -181,7 +184,7 @@ class ScalarFit(Fit):
         at = {name: span.start for name, span in self._at.items() if name not in self._grids}
         estimate = self._estimates.coef[list(at.values())]
         se = np.sqrt(np.diag(self._estimates.coef_covariance))[list(at.values())]
-        pvalue = 2 * stdtr(np.inf, -np.abs(estimate / se))
+        pvalue = 2 * ndtr(-np.abs(estimate / se))
         return pd.DataFrame({"estimate": estimate, "se": se, "pvalue": pvalue}, index=list(at))
 
     def predict(self, new: Any = None, *, population: bool = False) -> pd.Series:

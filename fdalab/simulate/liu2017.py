@@ -8,7 +8,6 @@ import pandas as pd
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.grid import quadrature_weights
 from fdalab.errors import InputError
-from fdalab.models.sofr_spline.penalised_em import Subjects, expectation
 
 FORMULA = "y ~ w1 + w2 + x1 + x2 + (1 + w1 + w2 + x1 + x2 | id)"
 READINGS = ("printed", "sd-normal")
@@ -86,10 +85,13 @@ def oracle(study: Simulation) -> dict[str, tuple[Array, Array]]:
     data, weights = study.data, quadrature_weights(GRID)
     integrals = [study.curves[name] * weights @ shapes.T for name, shapes in SHAPES.items()]
     columns = np.column_stack([np.ones(len(data["y"])), data["w1"], data["w2"], *integrals])
-    subjects = Subjects.gather(data["y"], columns, columns, data["id"])
+    x = columns.reshape(data["id"].max() + 1, -1, columns.shape[1])  # (subject, visit, coefficient)
+    y = data["y"].reshape(len(x), -1, 1)
     variances = np.concatenate([study.scalar_sd, SHAPE_SD, SHAPE_SD]) ** 2
-    found = expectation(subjects, np.zeros(9), np.diag(variances))
+    weighted = np.linalg.solve(x * variances @ x.mT + np.eye(x.shape[1]), x).mT  # X' V^-1
+    coef = np.linalg.solve((weighted @ x).sum(axis=0), (weighted @ y).sum(axis=0))
+    effects = variances * (weighted @ (y - x @ coef))[..., 0]
     return {
-        name: (found.coef[at] @ shapes, found.effects[:, at] @ shapes)
+        name: (coef[at, 0] @ shapes, effects[:, at] @ shapes)
         for (name, shapes), at in zip(SHAPES.items(), (slice(3, 6), slice(6, 9)), strict=True)
     }

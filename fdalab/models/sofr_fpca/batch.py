@@ -17,7 +17,7 @@ from fdalab.core.mixed.structure import Term, build_structure
 from fdalab.models.sofr_fpca import rlrt
 from fdalab.models.sofr_fpca.rotated import Rotated, likelihood_ratio
 
-EXACT_SPECTRUM = 100  # subjects times components; see core.rlrt.spectrum
+EXACT_SPECTRUM = 100  # subjects times components; see rlrt.spectrum
 SCORES = slice(2, -1)
 
 

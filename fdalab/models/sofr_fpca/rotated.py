@@ -2,7 +2,7 @@
 
 The model has one free random slope, and k random slopes that share a variance. After the rotation
 of section 4.1 a subject's covariance is diagonal plus rank one, so the likelihood needs no solve
-for any subject. ``core.lmm`` reaches the same statistic for any model, at many times the cost.
+for any subject. ``ScoreModel`` reaches the same statistic for any model, at many times the cost.
 """
 
 from dataclasses import dataclass

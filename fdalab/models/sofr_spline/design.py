@@ -1,4 +1,4 @@
-"""The linear mixed model (6) behind ``sofr_spline``, in the coordinates of ``core.roughness``."""
+"""The linear mixed model (6) behind ``sofr_spline``, in the coordinates of ``roughness.py``."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +28,7 @@ class _Effects:
 
 @dataclass(frozen=True)
 class Population(_Effects):
+    terms: dict[str, CurveTerm]
     unseen: list[Array]  # for each curve, (coefficient, direction)
     notes: list[str]
 
@@ -69,15 +70,9 @@ def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
                 "undetermined, such as its level when all curves have the same integral. These "
                 "are set to zero, and the bands do not allow for them."
             )
-    transform = np.hstack(parts)
+    transform, penalty = np.hstack(parts), block_diag(*roughness)
     return Population(
-        expansions,
-        raw @ transform,
-        transform,
-        block_diag(*roughness),
-        np.array(owners),
-        unseen,
-        notes,
+        expansions, raw @ transform, transform, penalty, np.array(owners), terms, unseen, notes
     )
 
 

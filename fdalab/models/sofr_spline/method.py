@@ -1,51 +1,24 @@
-"""Scalar-on-function mixed model by penalised splines (Liu, Wang and Cao, 2017).
+"""Scalar-on-function mixed model by penalised splines (Liu, Wang and Cao, 2017). Equation (2):
 
     y_ij = w_ij' alpha + z_ij' gamma_i + sum over curves of int (beta + b_i)(t) x_ij(t) dt + e_ij
 
-The estimator is in ``core.penalised_em``, and its smoothing in ``core.penalised_choice``.
+Writing beta and b_i in a basis turns this into a linear mixed model, and penalties on their
+roughness keep them smooth.
 """
 
 from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
-import numpy as np
-import pandas as pd
-
 from fdalab.core.arrays import Seed
-from fdalab.data.arguments import listing
-from fdalab.data.build import build_design
-from fdalab.data.design import Data, Design, Grid, Needs
-from fdalab.data.limits import check_memory
-from fdalab.errors import InputError
-from fdalab.models.fpca import gap_notes
-from fdalab.models.scalar_fit import (
-    Estimates,
-    ScalarFit,
-    check_scalar_design,
-)
-from fdalab.models.sofr_spline.design import (
-    Individual,
-    Population,
-    individual,
-    population,
-    standardise,
-)
-from fdalab.models.sofr_spline.penalised_em import Subjects
-from fdalab.models.sofr_spline.penalised_fit import Solution, fit_penalised
+from fdalab.data.design import Data, Grid
+from fdalab.models.scalar_fit import Estimates, scalar_design
+from fdalab.models.sofr_spline.design import individual, population, standardise
+from fdalab.models.sofr_spline.result import SplineRegression
+from fdalab.models.sofr_spline.smoothing import solve
 from fdalab.models.sofr_spline.terms import curve_terms
 
 T = TypeVar("T")
 PerCurve: TypeAlias = T | Mapping[str, T]
-
-BOUNDARY = 1e-4  # a random effect with less than this share of the noise variance counts as absent
-EXACT = 1e-12  # noise below this share of the response's variance is rounding error
-
-
-class SplineRegression(ScalarFit):
-    """The result of ``sofr_spline``."""
-
-    smoothing: pd.DataFrame  # one row a curve: both smoothing parameters, and the slope's df
-    converged: bool
 
 
 def sofr_spline(
@@ -78,47 +51,20 @@ def sofr_spline(
     - ``denoise``: rebuild noisy curves from their principal components. Gaps are always filled.
     - ``seed``: for the draws behind the joint bands.
     """
-    design = build_design(
-        formula, data, grid=grid, needs=Needs("sofr_spline", "number", "required")
-    )
-    check_scalar_design(design, "sofr_spline")
-    options = {
-        "basis": basis,
-        "basis_size": basis_size,
-        "random_basis_size": random_basis_size,
-        "period": period,
-        "penalty": penalty,
-        "smoothing": smoothing,
-        "random_smoothing": random_smoothing,
-        "denoise": denoise,
-    }
+    design = scalar_design(formula, data, grid, "sofr_spline")
 
     # 1. Bases (4) and (5), and the curves reconstructed where need be (section 2.5).
-    terms = curve_terms(design.fixed, options)
+    bases = dict(basis=basis, basis_size=basis_size, random_basis_size=random_basis_size)
+    penalties = dict(penalty=penalty, smoothing=smoothing, random_smoothing=random_smoothing)
+    terms = curve_terms(design.fixed, **bases, **penalties, period=period, denoise=denoise)
 
-    # 2. The linear mixed model (6), in coordinates that make both penalties diagonal.
+    # 2. The linear mixed model (6), in coordinates that make both penalties diagonal. The response
+    #    is taken as start + scale * y, so that its units do not matter.
     fixed, random = population(design, terms), individual(design, terms)
     start, scale, y = standardise(design, fixed)
-    _check_memory(design, fixed.columns.shape[1], random.columns.shape[1])
-    subjects = Subjects.gather(y, fixed.columns, random.columns, design.subject)
 
     # 3. The REML-based EM algorithm (section 2.2) and the smoothing parameters (section 2.3).
-    try:
-        found = fit_penalised(
-            subjects,
-            fixed.roughness,
-            random.roughness,
-            random.pattern,
-            [term.smoothing for term in terms.values()],
-            [terms[name].random_smoothing for name in random.expansions],
-        )
-    except np.linalg.LinAlgError:  # the variances grew without bound beside that of the noise
-        found = None
-    if found is None or found.state.variance < EXACT:
-        raise InputError(
-            f"The terms and their random effects fit {design.response.name!r} exactly, so it has "
-            "no noise to estimate. Check that it varies within subjects, or drop random terms."
-        )
+    found = solve(design, y, fixed, random)
 
     # 4. Estimates (8) and covariances (11). The penalty alone bounds what the curves never see.
     variance = scale**2 * found.state.variance
@@ -131,48 +77,4 @@ def sofr_spline(
         random_covariance=variance * random.transform @ found.shrunk @ random.transform.T,
         noise_variance=variance,
     )
-    table = _smoothing_table(fixed, random, found)
-    fit = SplineRegression(
-        "Scalar-on-function mixed model by penalised splines",
-        design,
-        fixed.expansions,
-        random.expansions,
-        estimates,
-        facts={f"curve {name}": term.describe() for name, term in terms.items()},
-        tables={"Smoothing": table},
-        notes=fixed.notes + _warnings(design, random, found),
-        seed=seed,
-    )
-    fit.smoothing, fit.converged = table, found.converged
-    return fit
-
-
-def _check_memory(design: Design, fixed: int, random: int) -> None:
-    sizes = np.bincount(design.subject)
-    padded = max(len(sizes) * max(min(sizes.max(), random) * 2, random), sizes.sum())
-    job = f"sofr_spline on {len(sizes):,} subjects with {fixed} + {random} coefficients"
-    check_memory(32.0 * padded * (fixed + random), job, "Lower basis_size, or use fewer curves.")
-
-
-def _smoothing_table(fixed: Population, random: Individual, found: Solution) -> pd.DataFrame:
-    kept = 1 - np.diag(found.state.coef_covariance) * (found.smoothing @ fixed.roughness)
-    table = pd.DataFrame({"smoothing": found.smoothing}, index=list(fixed.expansions))
-    table["df"] = [kept[fixed.owners == name].sum() for name in table.index]
-    table["random_smoothing"] = pd.Series(found.random_smoothing, list(random.expansions))
-    return table
-
-
-def _warnings(design: Design, random: Individual, found: Solution) -> list[str]:
-    """A curve's D is singular as a rule, so it is flagged only when nothing is left of it."""
-    notes = [] if found.converged else ["EM did not converge. Try fewer random terms."]
-    for curve in design.fixed:
-        if curve.grid is not None:
-            notes += [f"{curve.name}: {note}" for note in gap_notes(curve.values, curve.grid)]
-    for block in np.unique(random.pattern, axis=0)[::-1]:
-        names = list(dict.fromkeys(random.owners[block].tolist()))
-        values = np.linalg.eigvalsh(found.shrunk[np.ix_(block, block)])
-        if values[-1 if names[0] in random.expansions else 0] < BOUNDARY:
-            what = "no variance" if len(names) == 1 else "a singular covariance"
-            group = design.random[0].group
-            notes.append(f"Boundary fit: {what} of {listing(names)} between levels of {group}.")
-    return notes
+    return SplineRegression(design, fixed, random, found, estimates, seed)

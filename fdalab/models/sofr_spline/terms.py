@@ -121,7 +121,7 @@ def _rule(option: str, value: Any, rules: tuple[str, ...], *, zero: bool) -> str
     return float(value)
 
 
-def curve_terms(columns: tuple[Column, ...], options: dict[str, Any]) -> dict[str, CurveTerm]:
+def curve_terms(columns: tuple[Column, ...], **options: Any) -> dict[str, CurveTerm]:
     """Each option is one value for all the curves, or a mapping from some of their names."""
     curves = {column.name: column for column in columns if column.is_curve}
     for option, value in options.items():

@@ -1,12 +1,82 @@
-"""Choose the smoothing parameters of ``penalised_em`` (section 2.3 of Liu, Wang and Cao)."""
+"""The smoothing parameters lambda^beta of the population and lambda^b of the subjects."""
+
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.models.sofr_spline.penalised_em import Subjects, descend, expectation, pooled
+from fdalab.data.design import Design
+from fdalab.data.limits import check_memory
+from fdalab.errors import InputError
+from fdalab.models.sofr_spline import em
+from fdalab.models.sofr_spline.design import Individual, Population
+from fdalab.models.sofr_spline.em import Subjects, expectation, pooled
 
+EXACT = 1e-12  # noise below this share of the response's variance is rounding error
+ROUNDS = 8
 GRID_STEP = 0.05  # in decades of a smoothing parameter
 MARGIN = 4  # decades past the values at which the first and the last coordinate are halved
+
+
+@dataclass(frozen=True)
+class Solution:
+    state: em.Expectation
+    shrunk: Array  # (random, random) S
+    smoothing: Array  # (curve,) lambda^beta
+    random_smoothing: Array  # (random curve,) lambda^b
+    converged: bool
+
+
+def solve(design: Design, y: Array, fixed: Population, random: Individual) -> Solution:
+    """``fit_penalised``, refusing a model that is too large or that leaves no noise."""
+    sizes, p, q = np.bincount(design.subject), fixed.columns.shape[1], random.columns.shape[1]
+    padded = max(len(sizes) * max(min(sizes.max(), q) * 2, q), sizes.sum())
+    job = f"sofr_spline on {len(sizes):,} subjects with {p} + {q} coefficients"
+    check_memory(32.0 * padded * (p + q), job, "Lower basis_size, or use fewer curves.")
+    subjects = Subjects.gather(y, fixed.columns, random.columns, design.subject)
+    with suppress(np.linalg.LinAlgError):  # the variances grew without bound beside the noise
+        if (found := fit_penalised(subjects, fixed, random)).state.variance >= EXACT:
+            return found
+    raise InputError(
+        f"The terms and their random effects fit {design.response.name!r} exactly, so it has "
+        "no noise to estimate. Check that it varies within subjects, or drop random terms."
+    )
+
+
+def fit_penalised(subjects: Subjects, fixed: Population, random: Individual) -> Solution:
+    """Fit the model and choose its smoothing parameters, in turn, until they settle.
+
+    Each curve's term gives its two smoothing parameters as a number, or as the name of a rule.
+    """
+    roughness, random_roughness, pattern = fixed.roughness, random.roughness, random.pattern
+    smoothing = [term.smoothing for term in fixed.terms.values()]
+    random_smoothing = [fixed.terms[name].random_smoothing for name in random.expansions]
+    given = np.array([1.0 if isinstance(k, str) else k for k in smoothing])
+    rules = [k if isinstance(k, str) else None for k in smoothing]
+    shrunk = np.diag(1.0 * ~random_roughness.any(axis=0)) * len(subjects.random) / subjects.count
+    if not len(shrunk):
+        chosen = choose_fixed(subjects, shrunk, roughness, given, rules)
+        state = expectation(subjects, chosen @ roughness, shrunk)
+        return Solution(state, shrunk, chosen, np.empty(0), True)
+
+    # 1. lambda^b, and a start for EM. While V is only a guess, REML is the safer rule for theta.
+    chosen = choose_fixed(subjects, shrunk, roughness, given, [k and "reml" for k in rules])
+    own, shrunk = choose_random(subjects, chosen @ roughness, random_roughness, pattern)
+    own = np.where([isinstance(k, str) for k in random_smoothing], own, 0.0)
+    own += [0.0 if isinstance(k, str) else k for k in random_smoothing]
+
+    # 2. lambda^beta given the variances, and the variances given lambda^beta.
+    for turn in range(ROUNDS):
+        proposed = choose_fixed(subjects, shrunk, roughness, chosen, rules)
+        if turn and np.abs(np.log10(proposed / chosen)).max() < 1.5 * GRID_STEP:
+            break
+        chosen = proposed
+        shrunk, converged = em.accelerated_em(
+            subjects, chosen @ roughness, own @ random_roughness, pattern, shrunk
+        )
+    state = expectation(subjects, chosen @ roughness, shrunk)
+    return Solution(state, shrunk, chosen, own, converged)
 
 
 def choose_fixed(
@@ -81,7 +151,7 @@ def choose_random(
         return state.deviance, np.concatenate([shapes @ np.diag(slope), slope[free]])
 
     start = np.sqrt(n) * np.concatenate([np.ones(len(shapes)), np.eye(len(free))[free]])
-    point, _ = descend(objective, start, 1e-4)
+    point, _ = em.descend(objective, start, 1e-4)
     factor = unpack(point)
     spread = np.maximum(np.abs(point[: len(shapes)]), 1e-2) * unit
     return 2 / (n + 4) * sizes / spread**2, factor @ factor.T
