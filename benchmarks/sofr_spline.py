@@ -8,7 +8,7 @@ import numpy as np
 from harness import cpu_seconds, in_fresh_process
 
 import fdalab
-from fdalab.models.sofr_spline import penalised_fit
+from fdalab.models.sofr_spline import em
 from fdalab.models.sofr_spline.em import (
     accelerated_em,
     block_power,
@@ -31,7 +31,7 @@ def seconds(subjects: int, noise: float, rule: str, repeats: int = 3) -> float:
 def against_plain_em() -> None:
     """Both solve the first problem that a fit hands to EM, from the same start."""
     found = simulate(subjects=100, visits=10, seed=0)
-    with patch.object(penalised_fit, "accelerated_em", wraps=accelerated_em) as spy:
+    with patch.object(em, "accelerated_em", wraps=accelerated_em) as spy:
         fdalab.sofr_spline(found.formula, found.data, grid=found.grid)
     problem = subjects, fixed_penalty, penalty, pattern, shrunk = spy.call_args_list[0].args
 

@@ -16,6 +16,7 @@ from scipy.special import ndtr
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.inference.bands import band_from_draws, covariance_root, multiplier_draws
+from fdalab.core.mixed.structure import subject_products, subject_sums
 from fdalab.data.arguments import seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Column, Data, Design, Grid, Needs
@@ -83,12 +84,9 @@ def spans(columns: Sequence[Column], expansions: dict[str, Expansion]) -> dict[s
     return {column.name: slice(*edge) for column, edge in zip(columns, edges, strict=True)}
 
 
-def subject_products(codes: Array, count: int, left: Array, right: Array) -> Array:
+def per_subject(codes: Array, left: Array, right: Array) -> Array:
     """Each subject's ``left.T @ right`` as (subject, i, j), for matrices with a row each."""
-    sums = np.zeros((left.shape[1], right.shape[1], count))
-    for i, j in np.ndindex(sums.shape[:2]):
-        sums[i, j] = np.bincount(codes, left[:, i] * right[:, j], count)
-    return sums.transpose(2, 0, 1)
+    return subject_products(subject_sums(codes), left.T, right.T)[:, :, 0].transpose(2, 0, 1)
 
 
 def _root(covariance: Array) -> Array:
@@ -154,7 +152,7 @@ class ScalarFit(Fit):
         x, z = self._matrices(design)
         width, root = z.shape[1], _root(found.random_covariance / found.noise_variance)
         columns = np.column_stack([z @ root.T, x, design.response.values - x @ found.coef])
-        products = subject_products(design.subject, len(self._labels), z @ root.T, columns)
+        products = per_subject(design.subject, z @ root.T, columns)
         gain = root.T @ np.linalg.inv(products[..., :width] + np.eye(width))
         self._effects = (gain @ products[..., -1:])[..., 0]  # (subject, q)
         self._given_coef = found.noise_variance * gain @ root  # (subject, q, q) their covariance

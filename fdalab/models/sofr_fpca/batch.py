@@ -45,9 +45,9 @@ class Batch:
         )
         codes = np.repeat(np.arange(subjects), rows)
         term = Term(flat[..., 1 + kept], codes, [v for v in variances if v >= 0])
-        models = LinearModels(flat[..., :-1], flat[..., -1], build_structure([term], len(codes)))
-        models.counts[:] = self.visits  # the dropped rows of zeros are observations too
-        return models.fit()
+        structure = build_structure([term], len(codes))
+        # The dropped rows of zeros are observations too.
+        return LinearModels(flat[..., :-1], flat[..., -1], structure, counts=self.visits).fit()
 
     def mean_squared_residual(self, fit: MixedFit) -> Array:
         """For a fit whose random slopes are those of z and of the first scores, if any."""

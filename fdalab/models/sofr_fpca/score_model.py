@@ -17,7 +17,7 @@ from fdalab.data.design import Design
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
 from fdalab.models.fpca import PrincipalComponents
-from fdalab.models.scalar_fit import Expansion, random_columns, regressors, spans, subject_products
+from fdalab.models.scalar_fit import Expansion, per_subject, random_columns, regressors, spans
 from fdalab.models.sofr_fpca import rlrt
 
 EXACT_SPECTRUM = 2000  # subjects times components; see rlrt.spectrum
@@ -105,7 +105,7 @@ class ScoreModel:
         """The exact p-value, from the spectrum of the ``tested`` coefficients' regressors."""
         z, frame = self.z[:, tested], np.linalg.qr(self.x).Q
         codes, width = self.design.subject, z.shape[1]
-        products = subject_products(codes, codes.max() + 1, z, np.hstack([z, frame]))
+        products = per_subject(codes, z, np.hstack([z, frame]))
         turned = rlrt.rotate(products[..., :width], products[..., width:])
         mu = rlrt.spectrum(*turned, np.eye(frame.shape[1]), EXACT_SPECTRUM)
         return rlrt.exact_p_value(ratio, mu, len(frame) - frame.shape[1], draws, rng)
