@@ -30,9 +30,13 @@ def sample(family="gaussian", subjects=30, seed=0):
 
 def models(family, x, y, subject, random=True):
     structure = build_structure([Term(x[:, :2], subject)] if random else [], len(x))
+    return engine_of(family, x[None], y, structure)
+
+
+def engine_of(family, x, y, structure):
     if family == "gaussian":
-        return LinearModels(x[None], y, structure)
-    return GeneralisedModels(x[None], y, structure, FAMILIES[family], ONE, ZERO)
+        return LinearModels(x, y, structure)
+    return GeneralisedModels(x, y, structure, FAMILIES[family], ONE, ZERO)
 
 
 def dense_covariance(fit, location, x, subject):
@@ -123,6 +127,44 @@ def test_no_random_term_is_an_ordinary_regression(family):
     np.testing.assert_allclose(fit.coef[2], expected.params, atol=1e-6)
     np.testing.assert_allclose(fit.covariance[2], expected.cov_params(), rtol=1e-3, atol=1e-7)
     assert set(fit.status) == {"ok"}
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_column_that_adds_nothing_is_fitted_as_if_it_were_absent(family):
+    x, y, subject = sample(family)
+    structure = build_structure([Term(x[:, :2], subject)], len(x))
+    late = 1.0 * (subject >= 25)
+    y[2, late > 0] = np.nan
+    extra = [0 * late, 3 - 2 * x[:, 1], late]  # all zero, aliased, and zero where observed
+    wide = np.array([np.insert(x, 2, column, axis=1) for column in extra])
+    full, plain = engine_of(family, wide, y, structure), engine_of(family, x[None], y, structure)
+    ours, theirs = full.fit(), plain.fit()
+    assert ours.usable.all() and (ours.dropped == [False, False, True, False]).all()
+    np.testing.assert_allclose(ours.deviance, theirs.deviance, atol=1e-4)
+    weights = np.random.default_rng(2).multinomial(30, np.full(30, 1 / 30), 2)
+    for found, expected in [
+        (ours.coef, theirs.coef),
+        (ours.covariance[:, [0, 1, 3]], theirs.covariance),
+        (full.influence(ours).steps, plain.influence(theirs).steps),
+        (full.influence(ours).spreads, plain.influence(theirs).spreads),
+        (full.resample(ours, weights), plain.resample(theirs, weights)),
+    ]:
+        assert (found[..., 2] == 0).all()
+        np.testing.assert_allclose(found[..., [0, 1, 3]], expected, atol=0.01)
+
+
+def test_a_lone_subjects_term_is_flagged_and_leaves_the_others_alone():
+    x, y, subject = sample()
+    arm = subject >= 25
+    y[:, arm] += 100
+    y[1, subject > 25] = y[2, subject > 0] = np.nan
+    structure = build_structure([Term(x[:, :1], subject)], len(x))
+    engine = LinearModels(np.column_stack([x, arm])[None], y, structure)
+    engine.flag_lone_subjects()
+    fit = engine.fit()
+    assert list(fit.usable) == [True, True, False]
+    assert fit.lone[:2].tolist() == [[False] * 4, [False, False, False, True]]
+    np.testing.assert_allclose(fit.coef[1, [0, 3]], [0.2, 100], atol=3)
 
 
 def test_tied_variances_are_equal_in_the_users_units():

@@ -54,7 +54,7 @@ class GeneralisedModels(Models):
         self.modes[:, :, models], self.hessian[models] = modes, np.nan_to_num(best.hessian)
 
         beta, theta = best.parameters[:, :p], best.parameters[:, p:]
-        state, units = self._evaluate(models, beta, theta), self.units[models]
+        state, units = self._evaluate(models, beta, theta), self._kept_units(models)
         effects = apply(structure.factor(theta)[:, :, None], state.modes)
         half = np.einsum("absm,cb->acsm", state.half, structure.units)
         return self._report(
@@ -101,11 +101,12 @@ class GeneralisedModels(Models):
         # A resample can be separated, or lose every subject that informs some coefficient.
         beta, columns = best.parameters[:, : self.p], self.data.select(models)
         counted = weights.T[self.structure.subject] * self.seen[models].T
-        gram = (columns.x.mT * counted.T[:, None]) @ columns.x
-        identified = np.linalg.eigvalsh(gram)[:, 0] > 1e-9 * len(counted)
+        gram = (columns.x.mT * counted.T[:, None]) @ columns.x + self.pinned[models]
+        identified = np.linalg.eigvalsh(gram)[:, 0] > min(1e-9 * len(counted), 0.1)
         curvature = np.linalg.eigvalsh(np.nan_to_num(best.hessian[:, : self.p, : self.p]))[:, 0]
         good = best.converged & identified & (curvature > 1e-2)
-        return np.where(good[:, None], np.einsum("mjk,mk->mj", self.units[models], beta), np.nan)
+        coef = np.einsum("mjk,mk->mj", self._kept_units(models), beta)
+        return np.where(good[:, None], coef, np.nan)
 
     @np.errstate(all="ignore")
     def _minimise(
@@ -132,7 +133,9 @@ class GeneralisedModels(Models):
             good = np.isfinite(value)
             modes[:, :, which[good]] = state.modes if good.all() else state.modes[:, :, good]
             theta_slope = np.tensordot(ones @ factor_slope, structure.pattern, ([0, 1], [1, 2]))
-            return value, np.hstack([data.project(row_slope), theta_slope]), None
+            pinned = self.dropped[models[which]] * parameters[:, :p]
+            beta_slope = data.project(row_slope) + 2 * pinned
+            return value + (pinned**2).sum(axis=1), np.hstack([beta_slope, theta_slope]), None
 
         if warm is not None:
             return minimise(objective, start, hessian=warm, confirm=False, tolerance=1e-3)

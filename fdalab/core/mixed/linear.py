@@ -34,7 +34,7 @@ from fdalab.core.linalg import (
     transpose,
 )
 from fdalab.core.mixed.linear_derivatives import derivatives
-from fdalab.core.mixed.models import CONSTANT, OK, Influence, MixedFit, Models
+from fdalab.core.mixed.models import CONSTANT, OK, TOO_FEW, Influence, MixedFit, Models
 from fdalab.core.mixed.structure import Structure, subject_products
 from fdalab.core.optimise import Minimum, minimise
 
@@ -125,8 +125,7 @@ class LinearModels(Models):
         self.reml, self.size_of_one = reml, working_size(structure, x.shape[2])
         # Work with standardised least-squares residuals: the cross-products then lose no digits.
         y = np.where(self.seen, y, 0.0)
-        gram = np.where((self.status == OK)[:, None, None], self.gram, np.eye(x.shape[2]))
-        self.origin = np.linalg.solve(gram, self.x.mT @ y[:, :, None])[:, :, 0]
+        self.origin = np.linalg.solve(self.gram, self.x.mT @ y[:, :, None])[:, :, 0]
         residual = self.seen * (y - (self.x @ self.origin[:, :, None])[:, :, 0])
         spread = np.sqrt(np.mean(residual**2, axis=1))
         self._flag(spread <= 1e-12 * np.abs(y).max(axis=1), CONSTANT)
@@ -145,11 +144,11 @@ class LinearModels(Models):
         best = self._minimise(data, self._start()[models])
         solved = self._solve(best.parameters, data)
 
-        units, spread = self.units[models], self.spread[models]
+        units, spread = self._kept_units(models), self.spread[models]
         variance = (spread / solved.whitener[:, -1, -1]) ** 2 / data.df
         deviance = best.value + 2 * data.df * np.log(spread)
         if self.reml:
-            deviance -= 2 * np.linalg.slogdet(units)[1]
+            deviance -= 2 * np.linalg.slogdet(self.units[models])[1]
         # The conditional mean of u is H'H Z'r, and its conditional variance sigma^2 H'H.
         half = np.einsum("abms,cb->acms", solved.half, self.structure.units)
         effects = apply(transpose(half), apply(solved.half_d, solved.residual.T[:, :, None]))
@@ -178,7 +177,7 @@ class LinearModels(Models):
         The axes are (batch, subject, p, q).
         """
         models, solved = self._at(fit)
-        inverse = self.units[models] @ solved.unscaled_covariance
+        inverse = self._kept_units(models) @ solved.unscaled_covariance
         return self._place(models, inverse[:, None] @ axes_last(solved.against_z()[1][:, :-1]).mT)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
@@ -205,8 +204,10 @@ class LinearModels(Models):
         counts = self.counts[models]
         if weights is not None:
             dd, counts = dd * weights, counts * weights
-        df = counts.sum(axis=1) - self.reml * self.x.shape[2]
-        return Products(zz, zd, dd.sum(axis=-1), df, weights)
+        df = counts.sum(axis=1) - self.reml * self.rank[models]
+        dd = dd.sum(axis=-1)
+        dd[:-1, :-1] += axes_first(self.pinned[models])
+        return Products(zz, zd, dd, df, weights)
 
     def _at(self, fit: MixedFit) -> tuple[Array, Solved]:
         models = np.flatnonzero(fit.usable)
@@ -217,7 +218,7 @@ class LinearModels(Models):
 
     def _coef(self, solved: Solved, models: Array) -> Array:
         standard = self.origin[models] - self.spread[models, None] * solved.residual[:, :-1]
-        return np.einsum("mjk,mk->mj", self.units[models], standard)
+        return np.einsum("mjk,mk->mj", self._kept_units(models), standard)
 
     @np.errstate(all="ignore")
     def _minimise(self, data: Products, start: Array, tolerance: float = 1e-8) -> Minimum:
@@ -238,10 +239,15 @@ def working_size(structure: Structure, p: int) -> int:
 
 
 def fit_lmm(x: Array, y: Array, structure: Structure, *, reml: bool = True) -> MixedFit:
-    """Fit ``y`` (batch, row) on ``x`` (row, p) or (batch, row, p), a block at a time."""
+    """Fit ``y`` (batch, row) on ``x`` (row, p) or (batch, row, p), a block at a time.
+
+    A model that cannot determine all its coefficients is given up.
+    """
 
     def fit(block: slice) -> MixedFit:
         columns = x[block] if x.ndim == 3 else x[None]
-        return LinearModels(columns, y[block], structure.select(block), reml=reml).fit()
+        models = LinearModels(columns, y[block], structure.select(block), reml=reml)
+        models.status[models.dropped.any(axis=1)] = TOO_FEW
+        return models.fit()
 
     return MixedFit.join([fit(b) for b in blocks(len(y), working_size(structure, x.shape[-1]))])

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import axes_last, blocks, cholesky, diagonal, solve_factored
+from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, diagonal, solve_factored
 from fdalab.core.mixed.structure import Structure
 from fdalab.core.optimise import Minimum
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 OK, BOUNDARY, NOT_CONVERGED = "ok", "boundary", "not converged"
 CONSTANT, TOO_FEW, SEPARATED = "constant", "too few values", "separated"
+ALIASED = 1e-10  # a column is dropped if earlier ones explain all but this share of its length
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class MixedFit:
     random_covariance: Array  # (batch, q, q)
     effects: Array  # (batch, subject, q) conditional modes
     effects_variance: Array  # (batch, subject, q) conditional variances
+    dropped: Array  # (batch, p) columns that add nothing to earlier ones: coef and variance are 0
+    lone: Array  # (batch, p) coefficients that rest on one subject: nobody can vouch for them
 
     @property
     def usable(self) -> Array:
@@ -55,7 +58,8 @@ class Influence(NamedTuple):
 class Models(ABC):
     """A batch of models with fixed columns ``x`` (batch or 1, row, p) and responses (batch, row).
 
-    A missing response removes its row from that one model. The engines work with orthonormal
+    A missing response removes its row from that one model. A column that the remaining rows
+    cannot tell from earlier ones is dropped from it, as in lme4. The engines work with orthonormal
     columns, so that units and offsets of the covariates cannot cost precision.
     """
 
@@ -64,15 +68,30 @@ class Models(ABC):
     def __init__(self, x: Array, y: Array, structure: Structure) -> None:
         self.structure, self.seen = structure, ~np.isnan(y)
         rows, p = x.shape[1:]
+        self.dropped = np.zeros((len(y), p), dtype=bool)
         columns, upper = np.linalg.qr(x)
-        pivots = np.abs(np.diagonal(upper, axis1=1, axis2=2))
-        aliased = (pivots <= 1e-10 * np.linalg.norm(x, axis=1)).any(axis=1)
-        upper[aliased] = np.eye(p)
+        gram = columns.mT @ (columns if self.seen.all() else self.seen[:, :, None] * columns)
+        pivots, lengths = np.abs(upper.diagonal(0, 1, 2)), np.linalg.norm(x, axis=1)
+        if rows < p or (pivots <= ALIASED * lengths).any() or np.linalg.eigvalsh(gram).min() < 1e-9:
+            # A dropped column becomes zero, but for one extra row of its own in which the response
+            # is zero. Its coefficient is then zero, and every matrix keeps its shape and full rank.
+            x = self.seen[:, :, None] * x
+            self.dropped = _redundant_columns(x)
+            extended = np.hstack([x * ~self.dropped[:, None], np.sqrt(rows) * self.pinned])
+            columns, upper = np.linalg.qr(extended)
+            columns, gram = columns[:, :rows] * ~self.dropped[:, None], np.eye(p)
         self.x = columns * np.sqrt(rows)
+        self.gram = np.broadcast_to(gram * rows, (len(y), p, p))
         self.units = np.broadcast_to(np.linalg.inv(upper) * np.sqrt(rows), (len(y), p, p))
-        self.gram = self.x.mT @ (self.x if self.seen.all() else self.seen[:, :, None] * self.x)
-        too_few = aliased | (np.linalg.eigvalsh(self.gram)[:, 0] < 1e-9 * rows)
-        self.status = np.where(too_few | (self.seen.sum(axis=1) <= p), TOO_FEW, OK).astype(object)
+        self.rank = p - self.dropped.sum(axis=1)
+        self.lone = np.zeros_like(self.dropped)
+        too_few = (self.seen.sum(axis=1) <= self.rank) | (self.rank == 0)
+        self.status = np.where(too_few, TOO_FEW, OK).astype(object)
+
+    @property
+    def pinned(self) -> Array:
+        """(batch, p, p): what the extra rows of dropped columns add to any matrix like X'X."""
+        return self.dropped[:, :, None] * np.eye(self.dropped.shape[1])
 
     @abstractmethod
     def fit(self) -> MixedFit:
@@ -98,16 +117,27 @@ class Models(ABC):
         return coef
 
     def flag_lone_subjects(self) -> None:
-        """Give up the models whose gaps leave some coefficient to a single subject.
+        """Find the coefficients that could not be estimated without some one subject.
 
-        No other subject could then tell how far off it is.
+        Their columns stay in the model, or that subject would distort the other coefficients.
+        A model in which gaps leave nothing else is given up.
         """
-        models = np.flatnonzero((self.status == OK) & ~self.seen.all(axis=1))
-        if models.size:
-            x = np.broadcast_to(self.x, (len(self.seen), *self.x.shape[1:]))[models]
-            with_gaps = _lone_directions(self.seen[models, :, None] * x, self.structure)
-            without = _lone_directions(self.x if len(self.x) == 1 else x, self.structure)
-            self.status[models[with_gaps > without]] = TOO_FEW
+        x = self.x if self.seen.all() else self.seen[:, :, None] * self.x
+        inverse_root = np.linalg.inv(np.linalg.cholesky(self.gram[: len(x)])).mT
+        frame = x @ inverse_root  # orthonormal over the rows seen
+        leverage = self.structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
+        lone, counts = np.zeros(frame.shape[::2], dtype=bool), np.zeros(len(frame))
+        for subject, model in np.argwhere(leverage > 1 - 1e-8):
+            own = frame[model, self.structure.subject == subject]
+            _, shares, directions = np.linalg.svd(own, full_matrices=False)
+            directions = directions[shares > 1 - 1e-8]  # those in which they have all the data
+            terms = self.units[model] @ inverse_root[model]
+            lone[model] |= ((terms @ directions.T) ** 2).sum(axis=1) > 1e-12 * (terms**2).sum(
+                axis=1
+            )
+            counts[model] += len(directions)
+        self.lone |= lone
+        self._flag((counts >= self.rank) & ~self.seen.all(axis=1), TOO_FEW)
 
     def _flag(self, flags: Array, status: str) -> None:
         self.status[flags & (self.status == OK)] = status
@@ -118,13 +148,18 @@ class Models(ABC):
         full[models] = values
         return full
 
+    def _kept_units(self, models: Array) -> Array:
+        """The matrices (model, p, p) that give the user's coefficients, with zero where dropped."""
+        return self.units[models] * ~self.dropped[models, :, None]
+
     def _leave_one_out(self, models: Array, information: Array, score: Array) -> Influence:
         """Solve (all information less a subject's) @ step = the subject's score, for each subject.
 
         Takes (p, p, model, subject) and (p, model, subject). A direction that one subject alone
         determines has no score and no information left, and gets a step of zero.
         """
-        total, units = information.sum(axis=-1, keepdims=True), self.units[models]
+        pinned, units = axes_first(self.pinned[models])[..., None], self._kept_units(models)
+        total = information.sum(axis=-1, keepdims=True) + pinned
         rest = total - information
         diagonal(rest)[...] += 1e-9 * diagonal(total)
         step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
@@ -141,17 +176,21 @@ class Models(ABC):
         good = best.converged
         kept = {k: self._place(models[good], v[good]) for k, v in results.items()}
         theta = self._place(models[good], theta[good])
-        return MixedFit(status, self.seen.sum(axis=1), theta=theta, **kept)
+        rows = self.seen.sum(axis=1)
+        return MixedFit(status, rows, theta=theta, dropped=self.dropped, lone=self.lone, **kept)
 
 
-def _lone_directions(x: Array, structure: Structure) -> Array:
-    """For each (row, p) of ``x``, the number of directions in which one subject has all of it."""
-    frame, counts = np.linalg.qr(x).Q, np.zeros(len(x), dtype=int)
-    leverage = structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
-    for subject, model in np.argwhere(leverage > 1 - 1e-8):
-        own = np.linalg.svd(frame[model, structure.subject == subject], compute_uv=False)
-        counts[model] += np.sum(own > 1 - 1e-8)
-    return counts
+def _redundant_columns(x: Array) -> Array:
+    """Flag (batch, p) each column of ``x`` (batch, row, p) that the earlier ones explain."""
+    frame, redundant = np.zeros(x.shape), np.zeros(x.shape[::2], dtype=bool)
+    for j in range(x.shape[2]):
+        rest, earlier = x[:, :, j, None], frame[:, :, :j]
+        for _ in range(2):  # Gram-Schmidt; a second pass removes the first one's rounding
+            rest = rest - earlier @ (earlier.mT @ rest)
+        length = np.linalg.norm(rest, axis=(1, 2))
+        redundant[:, j] = length <= ALIASED * np.linalg.norm(x[:, :, j], axis=1)
+        frame[:, :, j] = rest[:, :, 0] / np.where(redundant[:, j], np.inf, length)[:, None]
+    return redundant
 
 
 def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:

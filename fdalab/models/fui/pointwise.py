@@ -9,7 +9,7 @@ from fdalab.core.arrays import Array
 from fdalab.core.linalg import blocks
 from fdalab.core.mixed import generalised, linear
 from fdalab.core.mixed.families import FAMILIES
-from fdalab.core.mixed.models import MixedFit, Models, map_blocks
+from fdalab.core.mixed.models import TOO_FEW, MixedFit, Models, map_blocks
 from fdalab.core.mixed.structure import Structure, Term, build_structure
 from fdalab.data.design import Column, Design
 
@@ -42,9 +42,18 @@ def random_structure(design: Design) -> Structure:
 
 
 def fit_pointwise(
-    design: Design, structure: Structure, *, reml: bool, inference: str, weights: Array
+    design: Design,
+    structure: Structure,
+    *,
+    reml: bool,
+    inference: str,
+    weights: Array,
+    partial: bool = False,
 ) -> PointwiseFits:
-    """Work through the grid in blocks. ``weights`` (resample, subject) serve the bootstrap."""
+    """Work through the grid in blocks. ``weights`` (resample, subject) serve the bootstrap.
+
+    A location that cannot determine every term is fitted only with ``partial``.
+    """
     y, p, n = design.response.values, len(design.fixed), structure.subjects
     count, q = y.shape[1], structure.z.shape[2]
     steps = np.empty((p, n, count if inference == "robust" else 0))
@@ -67,6 +76,9 @@ def fit_pointwise(
             family, size = FAMILIES[design.family], at(design.trials, block, 1.0)
             models = generalised.GeneralisedModels(x, y.T[block], random, family, size, offset)
         models.flag_lone_subjects()
+        if not partial:
+            gappy = (models.lone & ~models.lone.all(axis=0)).any(axis=1)
+            models.status[models.dropped.any(axis=1) | gappy] = TOO_FEW
         fit = models.fit()
         if inference == "robust":
             step, spread, parts = models.influence(fit)
