@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import fdalab
-from fdalab.core.bases import BSplines, difference_penalty
+from fdalab.core.bases import BSplines, difference_penalty, orthonormal_basis
 from fdalab.core.mixed.structure import Term, build_structure
-from fdalab.models.famm.additive import AdditiveModel, diagonalise
+from fdalab.models.famm.additive import AdditiveModel
 from fdalab.simulate import cui2022
 
 STORED = json.loads((Path(__file__).parent / "reference" / "famm.json").read_text())
@@ -61,7 +61,8 @@ def test_blocks_and_gaps_equal_the_stacked_model():
     model = AdditiveModel(x, y, structure, bases, random, smooth_residual=True)
     fixed, penalties = np.array([0.7, 2.0]), np.array([0.5, 1.0, 2.0, 0.3, 1.5, 0.8])
 
-    differences = difference_penalty(5, 1) / np.median(diagonalise(random)[1])
+    differences = difference_penalty(5, 1)
+    differences /= np.median(orthonormal_basis(random, differences)[1])
     surfaces = [
         random @ np.linalg.solve(ridge * random.T @ random + rough * differences, random.T)
         for ridge, rough in penalties.reshape(3, 2)

@@ -70,19 +70,16 @@ def exact_posterior(x, y, prior, theta, variance):
     return weight.sum(axis=1) @ flags, mean, sd, weight.sum(axis=0) @ variance
 
 
-@pytest.mark.parametrize("known", [True, False])
-def test_sampler_draws_from_the_exact_posterior(known):
+def test_sampler_draws_from_the_exact_posterior():
     rng = np.random.default_rng(1)
     x, y, sampler, prior = one_model(rng)
-    theta, variance = np.array([1.2]), np.array([0.64])
-    sampler.variance[:] = variance
-    if not known:  # quadrature on grids that are uniform under the priors
-        theta = np.tan(np.pi / 2 * (np.arange(30) + 0.5) / 30)
-        theta, variance = (a.ravel() for a in np.meshgrid(theta, np.geomspace(0.05, 8, 25)))
+    # Quadrature on grids that are uniform under the priors.
+    theta = np.tan(np.pi / 2 * (np.arange(30) + 0.5) / 30)
+    theta, variance = (a.ravel() for a in np.meshgrid(theta, np.geomspace(0.05, 8, 25)))
     included, mean, sd, noise = exact_posterior(x, y, prior, theta, variance)
     assert np.all((included > 0.1) & (included < 0.9))
 
-    posterior = sampler.run(prior, 400, 60, rng, known_variances=known)
+    posterior = sampler.run(prior, 400, 60, rng)
     np.testing.assert_allclose((posterior.coef != 0).mean(axis=(0, 1)), included, atol=0.015)
     assert np.abs((posterior.coef.mean(axis=(0, 1)) - mean) / sd).max() < 0.03
     np.testing.assert_allclose(posterior.coef.std(axis=(0, 1)), sd, rtol=0.03)

@@ -35,6 +35,7 @@ class Standardised:
     covariate has its zero. Centring removes that: the function shrunk is the mean curve.
     """
 
+    design: Design
     x: Array  # (row, term)
     y: Array  # (row, usable location)
     structure: Structure
@@ -97,7 +98,7 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
         variances = None if term.correlated and correlations else range(z.shape[1])
         terms.append(Term(z @ random_units[-1], term.codes, variances))
     structure = build_structure(terms, len(y))
-    return Standardised(x, y, structure, grid, usable, units, tuple(random_units), notes)
+    return Standardised(design, x, y, structure, grid, usable, units, tuple(random_units), notes)
 
 
 class PosteriorFit(CurveFit):

@@ -1,6 +1,6 @@
 """A batch of mixed models on the same rows, evaluated at given variance parameters.
 
-A model has V = I + Z Psi Z', as in ``lmm``. Here nothing is profiled out, because FAMM couples
+A model has V = I + Z Psi Z', as in ``linear``. Here nothing is profiled out, because FAMM couples
 its models' coefficients through penalties and WFMM samples them. Both need only log |V| and
 D'V^-1 D, for D = [X y].
 """
@@ -10,16 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import (
-    apply,
-    axes_last,
-    cholesky,
-    diagonal,
-    product,
-    solve_lower,
-    transpose,
-)
-from fdalab.core.mixed.structure import Structure
+from fdalab.core.linalg import apply, axes_last, product, transpose
+from fdalab.core.mixed.linear import woodbury
+from fdalab.core.mixed.structure import Structure, subject_products
 
 
 class Weighted(NamedTuple):
@@ -36,21 +29,16 @@ class CrossProducts:
         self.structure, self.z = structure, structure.z[0]
         self.d = np.concatenate([np.broadcast_to(x, (len(y), *x.shape)), y[:, :, None]], axis=2)
         self.dd = self.d.mT @ self.d
-        sums, columns = structure.sums, self.z.T[:, :, None]
-        self.zz = np.array([(sums @ (z * self.z)).T for z in columns])[:, :, None]
-        self.zd = np.array([[(sums @ (z * d)).T for d in self.d.T] for z in columns])
+        z = self.z.T[:, :, None]
+        self.zz = subject_products(structure.sums, z, z)
+        self.zd = subject_products(structure.sums, z, self.d.T, len(y))
 
     def weigh(self, theta: Array) -> Weighted:
         """Woodbury's identity at ``theta`` (model, theta)."""
-        factor = self.structure.factor(theta)[..., None]
-        inner = product(product(transpose(factor), self.zz), factor)
-        diagonal(inner)[...] += 1.0
-        root = cholesky(inner)
-        half = solve_lower(root, transpose(factor))
+        half, log_det = woodbury(self.structure.factor(theta)[..., None], self.zz)
         half_d = product(half, self.zd)
         explained = (half_d.transpose(0, 2, 1, 3) @ half_d.transpose(0, 2, 3, 1)).sum(axis=0)
-        log_det = 2 * np.log(diagonal(root)).sum(axis=(0, 2))
-        return Weighted(self.dd - explained, log_det, half, half_d)
+        return Weighted(self.dd - explained, log_det.sum(axis=1), half, half_d)
 
     def effects(self, theta: Array, coef: Array) -> Array:
         """The random effects' conditional means (subject, q, model) at ``coef`` (model, p)."""

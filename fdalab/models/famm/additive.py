@@ -16,10 +16,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import block_diag
 
 from fdalab.core.arrays import Array
-from fdalab.core.bases import difference_penalty
+from fdalab.core.bases import difference_penalty, orthonormal_basis
 from fdalab.core.linalg import apply, product, transpose
 from fdalab.core.mixed.cross_products import CrossProducts, Weighted, residual_weights
 from fdalab.core.mixed.structure import Structure
@@ -36,15 +36,6 @@ class AdditiveFit:
     effects: Array  # (subject, q, location)
     correlation: float  # of neighbouring residuals, which the model takes to be zero
     converged: bool
-
-
-def diagonalise(basis: Array) -> tuple[Array, Array]:
-    """Demmler and Reinsch: orthonormal functions (location, k), and the penalty d_k on each."""
-    gram = basis.T @ basis
-    share, vectors = eigh(gram, gram + difference_penalty(len(gram), 1))
-    seen = share > 1e-8  # a spline that vanishes on the grid plays no part
-    share, vectors = share[seen], vectors[:, seen]
-    return basis @ vectors / np.sqrt(share), np.where(share < 1 - 1e-12, 1 / share - 1, 0.0)
 
 
 class _Gaps(NamedTuple):
@@ -96,7 +87,8 @@ class AdditiveModel:
         self.df = y.size - missing.sum() - x.shape[1]
         self.smooth_residual = smooth_residual
 
-        self.phi, roughness = diagonalise(random_basis)
+        differences = difference_penalty(random_basis.shape[1], 1)
+        self.phi, roughness = orthonormal_basis(random_basis, differences)
         self.roughness = roughness / np.median(roughness)
         self.products = CrossProducts(x, (self.y @ self.phi).T, structure)
 

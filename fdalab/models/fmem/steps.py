@@ -1,17 +1,18 @@
 """Steps I to IV of Zhu, Chen, Luo, Yuan and Wang (2019), section 2.2, on arrays.
 
-The model is y_ij(s) = x_ij' beta(s) + z_ij' b_i(s) + e_ij,G(s) + e_ij,L(s). Here b is the
-*subject* part, e_G the smooth *visit* part and e_L the *noise*.
+``method`` states the model and names its parts. Each step is one function here, in order.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from fdalab.core import linalg
 from fdalab.core.arrays import Array
 from fdalab.core.kernels import bridge_gaps, interpolate, smooth
+from fdalab.models.fmem.surface_scores import subject_scores, visit_scores
 from fdalab.models.fmem.surfaces import Surfaces, pointwise_visit_variance
 from fdalab.models.fmem.varying import Curves, VisitWeights, held_out_loss, local_linear
 
@@ -112,19 +113,19 @@ def covariances(initial: Estimate, pairs: Array, bins: int, bandwidths: Bandwidt
     """Step II. ``pairs`` (2, pair) lists the entries of Sigma_b that are not held at zero."""
     curves = initial.curves
     residuals = bridge_gaps(initial.residuals, curves.observed, curves.grid)
-    coarse, design = bin_means(curves.grid, bins), (curves.z, curves.starts, pairs)
+    coarse = bin_means(curves.grid, bins)
 
     # (S1) Least squares, (2.7), and (S2) local constant smoothing, (2.8).
-    surfaces = Surfaces(coarse, bin_means(residuals, bins), *design)
-    subject = surfaces.subject(bandwidths.choose("subject", surfaces.subject_scores))
-    visit = surfaces.visit(bandwidths.choose("visit", surfaces.visit_scores))
+    surfaces = Surfaces(coarse, bin_means(residuals, bins), curves, pairs)
+    subject = surfaces.subject(bandwidths.choose("subject", partial(subject_scores, surfaces)))
+    visit = surfaces.visit(bandwidths.choose("visit", partial(visit_scores, surfaces)))
 
     # Their diagonals, made into valid variances. The noise is what smoothing left out.
     subject_variance = interpolate(np.einsum("klmm->klm", subject), coarse, curves.grid)
     values, vectors = np.linalg.eigh(linalg.axes_last(subject_variance))
     root = linalg.axes_first(vectors * np.sqrt(np.maximum(values, 0.0))[:, None])
     visit_variance = interpolate(visit.diagonal(), coarse, curves.grid)
-    noise = np.maximum(pointwise_visit_variance(residuals, *design) - visit_variance, 0.0)
+    noise = np.maximum(pointwise_visit_variance(residuals, curves, pairs) - visit_variance, 0.0)
     floor = VISIT_FLOOR * np.mean(residuals**2, axis=0)
     boundary = (visit_variance < floor) | (values < 0).any(axis=1)
     return Covariances(

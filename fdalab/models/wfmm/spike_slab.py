@@ -80,7 +80,6 @@ class Sampler:
         burn_in: int,
         rng: np.random.Generator,
         *,
-        known_variances: bool = False,
         progress: Callable[[range], Iterable[int]] = iter,
     ) -> Posterior:
         """Alternate between the fixed effects and the variances."""
@@ -91,13 +90,12 @@ class Sampler:
         effects, thinned = np.zeros(()), range(0, draws, max(draws // 25, 1))
         for step in progress(range(-burn_in, draws)):
             beta = self._draw_coef(prior, included, rng)
-            if not known_variances:
-                if count := self.products.structure.parameters:
-                    k = step % count
-                    accepted = self._move_theta(beta, k, widths[:, k], rng)
-                    if step < 0:  # tune towards the best acceptance rate for one dimension
-                        widths[:, k] *= np.exp((accepted - 0.44) / 4)
-                self.variance = self._squares(self.gram, beta) / rng.chisquare(self.rows, len(beta))
+            if count := self.products.structure.parameters:
+                k = step % count
+                accepted = self._move_theta(beta, k, widths[:, k], rng)
+                if step < 0:  # tune towards the best acceptance rate for one dimension
+                    widths[:, k] *= np.exp((accepted - 0.44) / 4)
+            self.variance = self._squares(self.gram, beta) / rng.chisquare(self.rows, len(beta))
             if step >= 0:
                 coef[step], variance[step] = beta, self.variance
             if step in thinned:
