@@ -17,6 +17,7 @@ from fdalab.studies import boxes, pick, read_summary, run_replicates
 from fdalab.studies.files import read_record
 from fdalab.studies.sweeps.block import Outcome
 from fdalab.studies.sweeps.folder import Folder
+from fdalab.studies.sweeps.messages import Chunk
 from fdalab.studies.sweeps.plan import Scenario, read_plan
 from fdalab.studies.sweeps.replicates import generator, integer_seed
 from fdalab.studies.sweeps.rows import Rows
@@ -170,7 +171,7 @@ def test_every_replicate_is_dealt_until_done_and_then_never(counts, parts, rando
         pieces = running.pop(random.randrange(len(running)))
         numbers = [(scenario.key, k) for scenario, replicates in pieces for k in replicates]
         reached = numbers[: random.randint(1, len(numbers))]
-        chunks = [{"scenario": key, "start": k, "stop": k + 1} for key, k in reached]
+        chunks = [Chunk(key, k, k + 1, 0.0, [], []) for key, k in reached]
         assert backlog.settle(pieces, Outcome(chunks)) == len(reached)
         done += reached
     assert sorted(done) == [(s.key, k) for s in scenarios for k in range(s.replicates)]

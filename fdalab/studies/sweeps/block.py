@@ -8,15 +8,17 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
-from typing import Any
 
 import nbformat
 
 from fdalab.studies.files import cannot_write
+from fdalab.studies.sweeps import messages
 from fdalab.studies.sweeps.kernel import execute, scratch_folder
+from fdalab.studies.sweeps.messages import Assignment, Chunk, Ended, Orders, Running, Stopped
 from fdalab.studies.sweeps.plan import Plan, Scenario
-from fdalab.studies.sweeps.provenance import hardware
+from fdalab.studies.sweeps.provenance import Library, hardware
 from fdalab.studies.sweeps.replicates import BLOCK_VARIABLE, integer_seed
 
 Piece = tuple[Scenario, range]  # Some replicates of one scenario.
@@ -37,12 +39,12 @@ class Job:
     notebook: str
     folder: str | None  # The notebook's own folder; None on a worker that may not see it.
     files: dict[str, bytes]
-    orders: dict[str, Any]  # What the kernel reads.
+    orders: Orders
 
 
 @dataclass
 class Outcome:
-    chunks: list[dict[str, Any]] = field(default_factory=list)
+    chunks: list[Chunk] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)  # Why a scenario stopped, by its key.
     crash: str | None = None  # Why the block as a whole stopped early.
     running: str | None = None  # The scenario that was then running, if the kernel had started.
@@ -54,15 +56,11 @@ class Outcome:
 
 
 def make_job(
-    plan: Plan,
-    pieces: list[Piece],
-    library: dict[str, Any],
-    seconds: float,
-    piece_seconds: float = float("inf"),
+    plan: Plan, pieces: list[Piece], library: Library, seconds: float, piece_seconds: float = inf
 ) -> Job:
     """A job that works through ``pieces`` in order, and stops early after ``seconds``."""
     simulation = plan.simulation
-    orders = {
+    orders: Orders = {
         "seed": plan.seed,
         "plain": simulation.plain,
         "seeded": simulation.plain and "seed" in simulation.expressions,
@@ -72,13 +70,7 @@ def make_job(
         "piece_seconds": piece_seconds,
         "progress": None,
         "pieces": [
-            {
-                "scenario": s.key,
-                "given": s.given,
-                "stream": s.stream,
-                "start": r.start,
-                "stop": r.stop,
-            }
+            Assignment(scenario=s.key, given=s.given, stream=s.stream, start=r.start, stop=r.stop)
             for s, r in pieces
         ],
     }
@@ -133,21 +125,20 @@ def _run(job: Job, scratch: Path, stop: Callable[[], bool]) -> Outcome:
     # A kernel that died leaves no file, or half a last line.
     with suppress(FileNotFoundError, ValueError), (scratch / "chunks.jsonl").open("rb") as spool:
         for line in spool:
-            _receive(outcome, json.loads(line))
+            _receive(outcome, line)
     if os.strerror(errno.ENOSPC) in (outcome.crash or ""):
         outcome.fatal = str(cannot_write(scratch, OSError(errno.ENOSPC, "")))
     return outcome
 
 
-def _receive(outcome: Outcome, message: dict[str, Any]) -> None:
-    outcome.cpu_seconds = message.pop("cpu")
-    if "running" in message:
-        outcome.running = message["running"]
-    elif "failure" in message:
-        outcome.failures[message["scenario"]] = message["failure"]
-    elif "mismatch" in message:
-        outcome.fatal = _MIXED.format(message["mismatch"])
-    elif "ended" in message:
-        outcome.crash = None
-    else:
-        outcome.chunks.append(message)
+def _receive(outcome: Outcome, line: bytes) -> None:
+    report, outcome.cpu_seconds = messages.decode(line)
+    match report:
+        case Running(scenario):
+            outcome.running = scenario
+        case Chunk():
+            outcome.chunks.append(report)
+        case Stopped(scenario, why):
+            outcome.failures[scenario] = why
+        case Ended(difference):
+            outcome.crash, outcome.fatal = None, difference and _MIXED.format(difference)

@@ -8,12 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from fdalab.data.arguments import check_count
 from fdalab.studies.files import SweepError
 from fdalab.studies.reproduction.report import duration
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.block import make_job
 from fdalab.studies.sweeps.folder import Folder
-from fdalab.studies.sweeps.plan import read_plan, whole_number
+from fdalab.studies.sweeps.plan import read_plan
 from fdalab.studies.sweeps.runner import counted, default_folder
 from fdalab.studies.sweeps.workers import open_workers
 
@@ -49,9 +50,9 @@ def estimate_cost(
             raise SweepError(outcome.fatal or f"The pilot run stopped: {outcome.crash}.")
         errors = outcome.failures
         for chunk in outcome.chunks:
-            each[chunk["scenario"]] = chunk["seconds"] / (chunk["stop"] - chunk["start"])
-            if not chunk["tables"]:
-                errors[chunk["scenario"]] = chunk["errors"][0][1]
+            each[chunk.scenario] = chunk.seconds / (chunk.stop - chunk.start)
+            if not chunk.tables:
+                errors[chunk.scenario] = chunk.errors[0][1]
     typical = fmean(each.values()) if each else 0.0
     return pd.DataFrame(
         {
@@ -66,7 +67,7 @@ def estimate_cost(
 
 
 def describe_cost(cost: pd.DataFrame, jobs: int | None) -> str:
-    jobs = provenance.cores() if jobs is None else whole_number(jobs, "jobs")
+    jobs = provenance.cores() if jobs is None else check_count("jobs", jobs)
     total, left = cost["seconds"].sum(), cost[cost["replicates"] > 0]
     if left.empty:
         return "Nothing is left to run."

@@ -37,7 +37,7 @@ _CHANGES = {
 class Folder:
     """The caller holds the folder's lock."""
 
-    def __init__(self, path: Path, plan: Plan, library: dict[str, Any]) -> None:
+    def __init__(self, path: Path, plan: Plan, library: provenance.Library) -> None:
         self.path, self.plan, self.library = path, plan, library
         self.identity = {
             "notebook_hash": plan.simulation.hash,
@@ -131,7 +131,7 @@ class Folder:
                 "ended": time.time(),
                 "wall_seconds": outcome.wall_seconds,
                 "cpu_seconds": outcome.cpu_seconds,
-                "chunks": outcome.chunks,
+                "chunks": [chunk._asdict() for chunk in outcome.chunks],
             }
             write(self.path / "blocks" / self.fingerprint / f"{name}.json", json.dumps(block))
             self._remember(block)

@@ -21,13 +21,9 @@ from IPython.core.inputtransformer2 import TransformerManager
 from IPython.utils.capture import capture_output
 
 from fdalab.errors import InputError
+from fdalab.studies.sweeps import messages, replicates
+from fdalab.studies.sweeps.messages import Assignment, Chunk, Ended, Orders, Running, Stopped
 from fdalab.studies.sweeps.provenance import library_difference
-from fdalab.studies.sweeps.replicates import (
-    BLOCK_VARIABLE,
-    MACHINE_ERRORS,
-    STUDY_NAME,
-    integer_seed,
-)
 from fdalab.studies.sweeps.rows import Rows, describe
 
 _CHUNK_SECONDS = 1.0
@@ -36,7 +32,7 @@ _CHUNK_SECONDS = 1.0
 class _Notebook:
     """The notebook's cells, to run again in its own namespace, emptied each time."""
 
-    def __init__(self, job: dict[str, Any], namespace: dict[str, Any]) -> None:
+    def __init__(self, job: Orders, namespace: dict[str, Any]) -> None:
         self.job, self.namespace = job, namespace
         self.interpreters_own = set(namespace["get_ipython"]().user_ns_hidden)
         self.before, self.after = ([_compiled(cell) for cell in cells] for cells in job["code"])
@@ -57,15 +53,15 @@ class _Notebook:
         self.already_run = False
         return self.namespace.get(name)
 
-    def steps(self, piece: dict[str, Any]) -> tuple[Any, Any]:
+    def steps(self, piece: Assignment) -> tuple[Any, Any]:
         """The labels, and a function that runs from a replicate number and says where it got."""
         seed, stream = self.job["seed"], piece["stream"]
 
         def run_cells(rows: Rows, number: int) -> tuple[int, Exception | None]:
-            own = {"seed": integer_seed(seed, stream, number)} if self.job["seeded"] else {}
+            own = {"seed": replicates.integer_seed(seed, stream, number)}
             try:
-                result = self.value("result", piece["given"] | own)
-            except MACHINE_ERRORS:
+                result = self.value("result", piece["given"] | (own if self.job["seeded"] else {}))
+            except replicates.MACHINE_ERRORS:
                 raise
             except Exception as error:
                 rows.fail(number, error)
@@ -80,7 +76,7 @@ class _Notebook:
 
         if self.job["plain"]:
             return (), run_cells
-        study = self.value(STUDY_NAME, piece["given"])
+        study = self.value(replicates.STUDY_NAME, piece["given"])
         if study is None:
             raise InputError("The notebook did not reach its call of run_replicates.")
         return study.labels, run_function
@@ -94,7 +90,7 @@ def _compiled(source: str) -> Any:
     return compile(source, name, "exec")
 
 
-def _chunks(notebook: _Notebook, piece: dict[str, Any], deadline: float) -> Iterator[dict]:
+def _chunks(notebook: _Notebook, piece: Assignment, deadline: float) -> Iterator[Chunk | Stopped]:
     """A piece's results, a second's worth at a time, until it or the time is up."""
     number, shown = piece["start"], False
     try:
@@ -111,7 +107,7 @@ def _chunks(notebook: _Notebook, piece: dict[str, Any], deadline: float) -> Iter
                     if pyplot := sys.modules.get("matplotlib.pyplot"):
                         pyplot.close("all")
             seconds = time.monotonic() - began
-            yield {"start": start, "stop": number, "seconds": seconds, **rows.record()}
+            yield Chunk(piece["scenario"], start, number, seconds, **rows.record())
             if failure and not shown:
                 _show(f"A replicate of {piece['given']} failed:", failure)
                 shown = True
@@ -119,7 +115,7 @@ def _chunks(notebook: _Notebook, piece: dict[str, Any], deadline: float) -> Iter
                 return
     except (Exception, SystemExit) as error:
         _show(f"The scenario {piece['given']} stopped:", error)
-        yield {"failure": describe(error)}
+        yield Stopped(piece["scenario"], describe(error))
 
 
 def _show(title: str, error: BaseException) -> None:
@@ -127,8 +123,8 @@ def _show(title: str, error: BaseException) -> None:
 
 
 def run_block(namespace: dict[str, Any]) -> None:
-    folder = Path(os.environ[BLOCK_VARIABLE])
-    job = json.loads((folder / "job.json").read_bytes())
+    folder = Path(os.environ[replicates.BLOCK_VARIABLE])
+    job: Orders = json.loads((folder / "job.json").read_bytes())
     notebook, done, checked = _Notebook(job, namespace), 0, 0
     deadline = time.monotonic() + job["seconds"]
     if pyplot := sys.modules.get("matplotlib.pyplot"):
@@ -136,22 +132,22 @@ def run_block(namespace: dict[str, Any]) -> None:
 
     with (folder / "chunks.jsonl").open("w", encoding="utf-8") as spool:
 
-        def send(message: dict[str, Any]) -> None:
-            print(json.dumps(message | {"cpu": time.process_time()}), file=spool, flush=True)
+        def send(report: messages.Report) -> None:
+            print(messages.encode(report, time.process_time()), file=spool, flush=True)
 
         for piece in job["pieces"]:
-            send({"running": piece["scenario"]})
+            send(Running(piece["scenario"]))
             for chunk in _chunks(notebook, piece, deadline):
                 if len(sys.modules) != checked:
                     checked = len(sys.modules)
                     if difference := library_difference(job["library"]):
-                        return send({"mismatch": difference})
-                send({"scenario": piece["scenario"], **chunk})
-                done += chunk.get("stop", 0) - chunk.get("start", 0)
+                        return send(Ended(difference))
+                send(chunk)
+                done += chunk.stop - chunk.start if isinstance(chunk, Chunk) else 0
                 if job["progress"]:
                     with suppress(OSError):
                         Path(job["progress"]).write_text(str(done))
             if time.monotonic() >= deadline:
                 break
-        send({"ended": True})
+        send(Ended())
     print(f"Ran {done:,} replicates.")

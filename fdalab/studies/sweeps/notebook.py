@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import jupytext
 from nbformat import NotebookNode
 
+from fdalab.data.arguments import suggest
 from fdalab.errors import InputError
 from fdalab.studies.sweeps.provenance import digest
 
@@ -27,10 +27,7 @@ def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str, where:
     known = list(known)
     for name in names:
         if name not in known:
-            near = get_close_matches(str(name), known, 1)
-            hint = (
-                f"Did you mean {near[0]!r}?" if near else f"It has: {', '.join(known) or 'none'}."
-            )
+            hint = suggest(str(name), known, f"Its {kind}s") if known else "It has none."
             raise InputError(f"{where} has no {kind} {name!r}. {hint}")
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from fdalab.data.arguments import check_count
 from fdalab.errors import InputError
 from fdalab.studies.sweeps.notebook import Simulation, read_simulation, refuse_unknown
 from fdalab.studies.sweeps.provenance import digest
@@ -51,10 +51,8 @@ class Plan:
     scenarios: list[Scenario]
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+def whole_number(value: Any, name: str) -> int:
+    return check_count(name, value)
 
 
 def read_plan(
@@ -77,7 +75,7 @@ def read_plan(
     if preset == "quick":
         listed = quick
     if replicates is not None:
-        listed = [(given, whole_number(replicates, "replicates")) for given, _ in listed]
+        listed = [(given, check_count("replicates", replicates)) for given, _ in listed]
 
     scenarios: dict[str, Scenario] = {}
     for given, count in listed:
@@ -92,7 +90,7 @@ def read_plan(
             f"{path.name} has no parameter `seed`, so its replicates could not be repeated. "
             "Add seed = 0 to the parameters cell, and draw random numbers from it."
         )
-    seed = whole_number(settings.get("seed", 0), "seed", 0)
+    seed = check_count("seed", settings.get("seed", 0), 0)
     return Plan(name or path.stem, simulation, seed, sorted(seed_by), preset, [*scenarios.values()])
 
 
@@ -150,7 +148,7 @@ def _expand(settings: dict[str, Any]) -> Iterator[tuple[dict[str, Any], int]]:
         raise InputError(f"{min(both)} is in both [fixed] and [grid]. Keep one.")
     for entry in settings.get("scenarios") or [{}]:
         entry = _table(entry, "Each of scenarios")
-        count = whole_number(entry.pop("replicates", settings["replicates"]), "replicates")
+        count = check_count("replicates", entry.pop("replicates", settings["replicates"]))
         grid = shared | _table(entry.pop("grid", {}), "A scenario's grid")
         grid = {name: values for name, values in grid.items() if name not in entry}
         for name, values in grid.items():
@@ -171,7 +169,7 @@ def _quick(
 ) -> list[tuple[dict[str, Any], int]]:
     """The quick preset's part of the full list."""
     refuse_unknown(quick, ("replicates", "only", "fixed"), "setting", "[quick]")
-    most = whole_number(quick.get("replicates", _QUICK_REPLICATES), "[quick] replicates")
+    most = check_count("[quick] replicates", quick.get("replicates", _QUICK_REPLICATES))
     fixed, only = _table(quick.get("fixed", {}), "[quick] fixed"), quick.get("only", {})
     filters = [_table(f, "[quick] only") for f in (only if isinstance(only, list) else [only])]
     defaults = simulation.defaults

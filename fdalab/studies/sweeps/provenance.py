@@ -9,12 +9,17 @@ import sys
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from fdalab import __version__
 from fdalab.studies.bundle import PACKAGE
 
 _NUMERICAL = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "PyWavelets")
+
+
+class Library(TypedDict):
+    packages: dict[str, str]  # The version of each package that computes.
+    modules: dict[str, str]  # A hash of each of fdalab's modules.
 
 
 def digest(content: Any) -> str:
@@ -28,8 +33,7 @@ def _source_hash(path: Path) -> str:
     return digest(path.read_bytes().replace(b"\r\n", b"\n"))
 
 
-def library() -> dict[str, Any]:
-    """The versions of the packages that compute, and a hash of each of fdalab's modules."""
+def library() -> Library:
     paths = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("*.py")}
     return {
         "packages": {"fdalab": __version__} | {name: metadata.version(name) for name in _NUMERICAL},
@@ -37,7 +41,7 @@ def library() -> dict[str, Any]:
     }
 
 
-def library_difference(expected: dict[str, Any]) -> str | None:
+def library_difference(expected: Library) -> str | None:
     """How the code that this process has imported departs from the driver's, if it does."""
     for name, version in expected["packages"].items():
         found = getattr(sys.modules.get(name), "__version__", version)

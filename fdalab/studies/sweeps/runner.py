@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from fdalab.data.arguments import check_count
 from fdalab.studies.files import locked
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.folder import Folder
-from fdalab.studies.sweeps.plan import Plan, read_plan, whole_number
+from fdalab.studies.sweeps.plan import Plan, read_plan
 from fdalab.studies.sweeps.schedule import Backlog, Failure, work_through
 from fdalab.studies.sweeps.workers import open_workers
 
@@ -80,7 +81,7 @@ def run_plans(
 ) -> list[Sweep]:
     """Run several sweeps, each into its folder, on one set of workers."""
     if block_size is not None:
-        whole_number(block_size, "block_size")
+        check_count("block_size", block_size)
     library = provenance.library()
     with ExitStack() as stack:
         workers = stack.enter_context(open_workers(jobs, scheduler))

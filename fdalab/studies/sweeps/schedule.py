@@ -77,8 +77,8 @@ class Backlog:
             raise SweepError(outcome.fatal)
         reached: dict[str, dict[int, int]] = defaultdict(dict)
         for chunk in outcome.chunks:
-            reached[chunk["scenario"]][chunk["start"]] = chunk["stop"]
-            self._crashes[chunk["scenario"]] = self._crashes[None] = 0
+            reached[chunk.scenario][chunk.start] = chunk.stop
+            self._crashes[chunk.scenario] = self._crashes[None] = 0
         for scenario, replicates in pieces:
             start = replicates.start
             while start in reached[scenario.key] and start < replicates.stop:
@@ -100,7 +100,7 @@ class Backlog:
         for key, message in failed.items():
             self.failures.setdefault(key, Failure(str(self.scenarios[key]), message, notebook))
             self.pending.pop(key, None)
-        return sum(chunk["stop"] - chunk["start"] for chunk in outcome.chunks)
+        return sum(chunk.stop - chunk.start for chunk in outcome.chunks)
 
 
 def work_through(

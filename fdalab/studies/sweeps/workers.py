@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from fdalab.data.arguments import check_count
 from fdalab.errors import InputError
 from fdalab.studies.files import SweepError
 from fdalab.studies.sweeps.block import Job, Outcome, run_job
 from fdalab.studies.sweeps.kernel import scratch_folder
-from fdalab.studies.sweeps.plan import whole_number
 from fdalab.studies.sweeps.provenance import cores
 from fdalab.studies.sweeps.rows import describe
 
@@ -34,7 +34,7 @@ class Local:
 
     def submit(self, job: Job) -> Any:
         counter = self._scratch / uuid4().hex
-        job = replace(job, orders=job.orders | {"progress": str(counter)})
+        job.orders["progress"] = str(counter)
         future = self._pool.submit(run_job, job, self._stop.is_set)
         self._counters[future] = counter, 0
         return future
@@ -143,7 +143,7 @@ Workers = Local | Cluster
 @contextmanager
 def open_workers(jobs: int | None, scheduler: str | None) -> Iterator[Workers]:
     if jobs is not None:
-        whole_number(jobs, "jobs")
+        check_count("jobs", jobs)
     with scratch_folder() as scratch:
         workers = Cluster(scheduler, jobs) if scheduler else Local(jobs or cores(), scratch)
         try:
