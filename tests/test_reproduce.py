@@ -42,11 +42,15 @@ def toy(stored, tmp_path, monkeypatch):
 
 def test_the_stored_scorecard_and_notebook(stored):
     rows = pd.read_csv(stored / "reproduce" / "results" / "toy_scorecard.csv")
-    assert list(rows["verdict"]) == ["agrees", "agrees", "agrees", "differs", "not run", "agrees"]
+    cells, wholes = ["agrees", "agrees", "agrees", "differs"], ["agrees", "differs"]
+    assert list(rows["verdict"]) == [*cells, *wholes, "not run", "agrees"]
     assert rows["quantity"].iloc[-1].startswith("'=")
     text = (stored / "reproduce" / "toy.ipynb").read_text()
     nbformat.validate(nbformat.reads(text, 4))
-    assert "toy: 4 agrees, 1 differs, 1 not run" in text
+    assert "toy: 5 agrees, 2 differs, 1 not run" in text
+    opening = next(cell for cell in nbformat.reads(text, 4).cells if cell.get("outputs"))
+    (shown,) = (output.data["text/html"] for output in opening.outputs)
+    assert all(part in shown for part in ("Nobody (1900).", "&lt;wrong&gt;: 1", "in part"))
     assert "papermill" not in text and "iopub" not in text and str(stored) not in text
 
 
@@ -55,16 +59,23 @@ def test_the_report(toy, tmp_path, capsys):
     heights.write_text("1.703")
     assert main(["reproduce", "--out", str(out), "--jobs=1", f"--data=heights={heights}"]) == 0
     assert "index.html" in capsys.readouterr().out
-    header = "paper,item,quantity,reading,published,ours,mc_se,replicates,verdict,note\n"
+    header = "paper,item,quantity,reading,published,ours,mc_se,replicates,verdict,note,kind,group\n"
     assert (out / "scorecard.csv").read_text().startswith(header)
     verdicts = pd.read_csv(out / "scorecard.csv")["verdict"]
-    assert list(verdicts) == [*["consistent", "not run"] * 2, "agrees", "consistent"]
+    assert list(verdicts) == [
+        "inconclusive",
+        "not run",
+        "consistent",
+        "not run",
+        "agrees",
+        "consistent",
+    ]
 
     page = (out / "index.html").read_text()
     order = ["This run (quick", "Stored full-scale", "<h2>Findings", "&lt;wrong&gt;: 1", "<h3"]
     assert [page.index(text) for text in order] == sorted(page.index(text) for text in order)
     counts = re.findall(r">(\d+)</td>", page.partition("<h2>")[0])
-    assert counts == [*"1302", *"4011"]
+    assert counts == [*"12102", *"50021"]
     assert "<b>mean</b>" not in page
     manifest = json.loads((toy / "reproduce" / "results" / "toy_mean.json").read_text())
     assert manifest["hardware"][0] in page and (manifest["commit"] or "unknown")[:10] in page

@@ -2,10 +2,11 @@
 
 Read in this order:
 
-1. ``verdicts``: the rules that turn a printed number and ours into a verdict.
-2. ``scorecard``: what a paper's notebook calls, to record its rows, figures and findings.
-3. ``record``: reading those back from the executed notebook.
-4. ``report``, with the template ``report.html``: the page made from the records.
-5. ``papers``: ``reproduce``, which runs the sweeps and the notebooks and then writes the report.
-6. ``maintain``: keeping the stored full-scale results up to date.
+1. ``verdicts``: the rules that judge a printed number, a claim, and a table as a whole.
+2. ``headline``: the rule that turns an item's rows into its one verdict.
+3. ``scorecard`` and ``item``: what a paper's notebook calls, to record rows, figures and findings.
+4. ``record``: how those are written into the executed notebook, and read back.
+5. ``report``, with the template ``report.html``: the page made from the records.
+6. ``papers``: ``reproduce``, which runs the sweeps and the notebooks and then writes the report.
+7. ``maintain``: keeping the stored full-scale results up to date.
 """

@@ -14,9 +14,9 @@ from tqdm import tqdm
 from fdalab.errors import InputError
 from fdalab.studies import bundle
 from fdalab.studies.files import locked, read_record, write
+from fdalab.studies.reproduction.headline import OUTCOMES, item_verdicts
 from fdalab.studies.reproduction.record import PaperRecord, all_rows, read_outputs
 from fdalab.studies.reproduction.report import write_report
-from fdalab.studies.reproduction.verdicts import VERDICTS
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.kernel import Execution, execute, scratch_folder
 from fdalab.studies.sweeps.notebook import parameters, read_notebook, refuse_unknown
@@ -33,12 +33,17 @@ class Reproduction:
     report: Path
     problems: list[str]
 
+    @property
+    def verdicts(self) -> pd.DataFrame:
+        """The one verdict of each table and figure, from this run's rows."""
+        return item_verdicts(self.scorecard)
+
     def __repr__(self) -> str:
-        counts = pd.crosstab(self.scorecard["paper"], self.scorecard["verdict"])
-        counts = counts.reindex(columns=VERDICTS, fill_value=0).rename_axis(
-            index=None, columns=None
-        )
-        return f"{counts.to_string() if len(counts) else 'No rows.'}\nReport: {self.report}"
+        verdicts = self.verdicts
+        counts = pd.crosstab(verdicts["verdict"], verdicts["paper"])
+        counts = counts.reindex(OUTCOMES, fill_value=0).rename_axis(index=None, columns=None)
+        shown = counts.to_string() if len(verdicts) else "None."
+        return f"Tables and figures, as this run judges them:\n{shown}\nReport: {self.report}"
 
 
 def reproduce(
@@ -83,6 +88,7 @@ def reproduce(
             records[paper].problems += [f"{done.folder.name}: {f}" for f in done.failures]
         ours = list(records.values())
         write_table(out / "scorecard.csv", all_rows(ours))
+        write_table(out / "verdicts.csv", item_verdicts(all_rows(ours)))
         report = write_report(out, preset, ours, [stored_record(paper) for paper in names])
     return Reproduction(all_rows(ours), report, [p for record in ours for p in record.problems])
 

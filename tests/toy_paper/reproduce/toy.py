@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from fdalab.datasets import DataUnavailable
 from fdalab.studies import Scorecard, boxes
 
-card = Scorecard("toy", title="The <b>mean</b>", replicates=400, summaries=summaries)
+card = Scorecard(
+    "toy", title="The <b>mean</b>", citation="Nobody (1900).", replicates=400, summaries=summaries
+)
 
 # %%
 with card.item("Figure 1", "Estimates") as item:
@@ -23,6 +25,10 @@ with card.item("Figure 1", "Estimates") as item:
     item.figure(figure, "Estimates by sample size")
     worst = (rows["mean"].abs() / rows["mc_se"]).max()
     item.claim("=bias is under 4 s.e.", worst < 4, ours=worst, replicates=rows["replicates"].min())
+
+# %% [markdown]
+# **In the paper.** Intervals cover
+# as they should.
 
 # %%
 with card.item("Table 1", "Coverage and spread") as item:
