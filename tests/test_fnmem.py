@@ -154,6 +154,7 @@ def test_calendar_years_are_refused_by_a_mean_that_starts_at_zero():
 def test_summary_and_plot(fit):
     assert "double_exponential(x1, x2)" in repr(fit)
     assert "3 nodes" in fit._repr_html_()
+    assert fit.better_maxima.empty and "better maximum" not in repr(fit)
     assert [panel.get_title() for panel in fit.plot().axes] == ["beta1", "beta2"]
 
 

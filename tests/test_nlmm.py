@@ -118,10 +118,10 @@ def test_gradient_is_that_of_the_approximation(q, nodes, anchored):
     point, to_beat = likelihood.pack(law) + 0.02, None if anchored else np.full(2, -np.inf)
 
     def at(step):
-        return likelihood.evaluate(likelihood.unpack(point + step), which, to_beat)
+        return likelihood.evaluate(likelihood.unpack(point + step), which, to_beat).sum(axis=2)
 
     differences = [(at(h)[0] - at(-h)[0]) / 2e-5 for h in 1e-5 * np.eye(point.shape[1])]
-    assert_allclose(at(0.0)[1], np.transpose(differences), atol=1e-3, equal_nan=False)
+    assert_allclose(at(0.0)[1:], differences, atol=1e-3, equal_nan=False)
 
 
 def test_agrees_with_nlme_where_the_noise_is_small():
@@ -202,3 +202,26 @@ def test_a_location_that_keeps_failing_is_flagged_after_the_last_restart():
     fit = nlmm.fit_nlmm(mean, Panel(y, [x], subject), np.full((5, 2), 0.5), 1, nodes=3, restarts=3)
     assert list(fit.status) == ["ok", "ok", "not identified", "ok", "ok"]
     assert fit.restarts[2] == 3
+
+
+def test_other_starts_find_the_maximum_that_a_bad_start_misses():
+    """Two waves of similar size: from near the smaller one, every location stays with it."""
+    rng = np.random.default_rng(1)
+    subject, t = np.arange(25).repeat(6), rng.uniform(0, 6, 150)
+    y = (np.sin(t) + 1.2 * np.sin(2 * t))[:, None] + rng.normal(0, 1.0, (150, 4))
+
+    def wave(t, size, frequency):
+        return size * np.sin(frequency * t)
+
+    def fit_from(frequency):
+        start, data = {"size": 1, "frequency": frequency}, {"y": y, "t": t, "id": subject}
+        return fdalab.fnmem("y", wave, data, group="id", start=start, random="size", nodes=1)
+
+    poor, good = fit_from(1.0), fit_from(2.0)
+    gain = poor.pointwise.deviance - good.pointwise.deviance
+    found = poor.better_maxima
+    assert list(found.index) == list(gain.index[gain > 3.84]) != []
+    assert_allclose(found["deviance lower by"], gain[found.index], atol=0.1)
+    assert_allclose(found["frequency"].abs(), 2, atol=0.1)
+    assert f"better maximum of the likelihood at {len(found)} of 4" in repr(poor)
+    assert list(good.better_maxima.index) == list(gain.index[gain < -3.84])

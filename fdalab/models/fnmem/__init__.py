@@ -13,6 +13,7 @@ computed at all locations at once. From the top down:
     nlmm.py             the whole fit
     stages.py           from a rough guess to a maximum
     restarts.py         second attempts, from a neighbour's estimates
+    other_starts.py     a search for better maxima, which the summary reports
     marginal.py         the likelihood L of section 3, and its maximisation
     quadrature.py       one subject's integral in L, and the matrix X' Sigma^-1 X of model (2)
     modes.py            the peak of that integrand

@@ -70,14 +70,15 @@ class Likelihood:
             put(self.modes, units, mode)
         return jumped
 
-    def evaluate(self, law: Law, which: Array, to_beat: Array | None) -> tuple[Array, Array]:
-        """Negative log-likelihoods (location,) and their gradients (location, k), as in ``pack``.
+    def evaluate(self, law: Law, which: Array, to_beat: Array | None) -> Array:
+        """Each subject's negative log-likelihood and its gradient, as (1 + k, location, subject).
 
-        The modes are remembered only where the value beats ``to_beat``: a wild trial step must
-        not leave subjects in other modes. With None the nodes are *anchored*: they are placed by
-        the mean linearised at the remembered modes, which makes the value smooth in the law.
+        The k parameters are those of ``pack``. The modes are remembered only where a location's
+        total beats ``to_beat``: a wild trial step must not leave subjects in other modes. With None
+        the nodes are *anchored*: they are placed by the mean linearised at the remembered modes,
+        which makes the value smooth in the law.
         """
-        totals, found = np.zeros((1 + len(self._scale), len(which))), []
+        terms, found = np.empty((1 + len(self._scale), len(which), self.panel.subjects)), []
         nodes = max(self.nodes, 3) if to_beat is None else self.nodes
         precision = float(np.clip(self.tolerance / 30, 1e-12, 1e-3))
         size = min(40_000, 2_000_000 // nodes**self.q + 1)
@@ -90,12 +91,11 @@ class Likelihood:
                 u, mode = find_modes(self.mean, data, own, start, 12, precision)
                 found.append((place, units, mode))
             value, by = integrate(self.mean, data, own, u, mode, nodes)
-            rows = [value, *by.beta, *by.factor[self._lower], by.variance]
-            totals += [np.bincount(place, row, len(which)) for row in rows]
+            terms[:, place, subject] = [value, *by.beta, *by.factor[self._lower], by.variance]
         for place, units, mode in found:
-            kept = np.flatnonzero((totals[0] < to_beat)[place])
+            kept = np.flatnonzero((terms[0].sum(axis=1) < to_beat)[place])
             put(self.modes, units[kept], take(mode, kept))
-        return totals[0], totals[1:].T
+        return terms
 
     def pack(self, law: Law) -> Array:
         """Rows (location, k) of beta, the factor's lower triangle and log sigma."""
@@ -134,7 +134,8 @@ class Likelihood:
 
         def objective(point: Array, among: Array) -> tuple[Array, Array, None]:
             trial = self.unpack(origin[among] + point * self._scale)
-            value, gradient = self.evaluate(trial, which[among], None if anchored else best[among])
+            terms = self.evaluate(trial, which[among], None if anchored else best[among])
+            value, gradient = terms[0].sum(axis=1), terms[1:].sum(axis=2).T
             best[among] = np.fmin(best[among], value)
             return weight * value, weight * gradient * self._scale, None
 

@@ -184,7 +184,7 @@ def find_modes(
 
 
 @cache
-def _scatter(q: int, count: int) -> Array:
+def scatter(q: int, count: int) -> Array:
     """Evenly spread points (q, count) of a normal law, half as wide again as that of u."""
     root = 2.0
     for _ in range(30):  # the generalised golden ratio, whose powers fill a cube most evenly
@@ -194,7 +194,7 @@ def _scatter(q: int, count: int) -> Array:
 
 def _best_points(mean: Mean, data: Array, law: Law, count: int, kept: int) -> Array:
     """The ``kept`` points (q, kept * unit) of least energy in a scan over the whole range of u."""
-    q, points = len(law.factor), _scatter(len(law.factor), count)
+    q, points = len(law.factor), scatter(len(law.factor), count)
     best = np.empty((kept, data.shape[2]), dtype=int)
     for part in blocks(data.shape[2], count * data.shape[1], CACHE_SIZE):
         own, block = Law(*(a[..., None, part] for a in law)), data[:, :, None, part]

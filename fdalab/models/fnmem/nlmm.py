@@ -17,7 +17,14 @@ from fdalab.models.fnmem.marginal import Likelihood
 from fdalab.models.fnmem.modes import Law, Panel, take
 from fdalab.models.fnmem.quadrature import linear_information
 from fdalab.models.fnmem.restarts import restart
-from fdalab.models.fnmem.stages import Maxima, approach, climb, least_squares, natural_scale
+from fdalab.models.fnmem.stages import (
+    Maxima,
+    approach,
+    climb,
+    first_law,
+    least_squares,
+    natural_scale,
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,8 @@ class NonlinearFit:
     """The fits at all locations. Where one is not usable, its numbers are NaN."""
 
     mean: Mean  # with the scales found from the data
+    likelihood: Likelihood  # which remembers the subjects' modes at the maxima
+    maxima: Maxima  # of the usable locations only
     status: Array  # (location,) words
     restarts: Array  # (location,) how often it was started again from a neighbour
     observations: Array  # (location,)
@@ -68,13 +77,12 @@ def fit_nlmm(
     status = screen(panel, guess.shape[1], q)
     which = np.flatnonzero(status == OK)
 
-    # 1. Least squares, whose residual variance is at first shared between subjects and errors.
+    # 1. Least squares, which ignores the subjects.
     y, seen = panel.table[:2, :, which]
     mean = natural_scale(mean, panel, guess[which], y.var(axis=0, where=seen > 0), which)
     beta, variance = least_squares(mean, panel, guess[which], which)
     mean = natural_scale(mean, panel, beta, variance, which)
-    factor = np.diag(mean.scale[:q] / np.sqrt(2 * q))[:, :, None].repeat(len(which), axis=2)
-    law = Law(beta.T.copy(), factor, variance / 2)
+    law = first_law(mean, q, beta, variance)
 
     # 2. EM, the likelihood itself, and restarts.
     likelihood = Likelihood(mean, panel, q, nodes, tolerance)
@@ -90,7 +98,8 @@ def fit_nlmm(
 
     # 3. The model linearised at the modes, on which inference rests.
     kept = np.flatnonzero(status[which] == OK)
-    law, value, which = take(best, kept).law, best.value[kept], which[kept]
+    best, which = take(best, kept), which[kept]
+    law = best.law
     own, mode = likelihood.at_modes(law, which)
 
     def by_unit(values: Array) -> Array:
@@ -100,7 +109,7 @@ def fit_nlmm(
     added = diagonal(own.factor) ** 2 * diagonal(mode.gram)[:q] / own.variance
     status[which[(by_unit(added).mean(axis=1) < 1e-3).any(axis=1)]] = BOUNDARY
     results = {
-        "deviance": 2 * value,
+        "deviance": 2 * best.value,
         "coef": law.beta.T,
         "random_covariance": axes_last(product(law.factor, transpose(law.factor))),
         "residual_variance": law.variance,
@@ -111,4 +120,4 @@ def fit_nlmm(
     for name, values in results.items():
         results[name] = np.full((len(status), *values.shape[1:]), np.nan)
         results[name][which] = values
-    return NonlinearFit(mean, status, tries, panel.counts, **results)
+    return NonlinearFit(mean, likelihood, best, status, tries, panel.counts, **results)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +12,18 @@ from fdalab.core.arrays import Array
 from fdalab.core.grid import eigenfunctions, quadrature_weights
 from fdalab.core.inference.bands import band_from_draws, p_value
 from fdalab.core.kernels import interpolate
-from fdalab.data.arguments import check_choice, check_count
+from fdalab.data.arguments import check_choice, check_count, listing
 from fdalab.data.design import Design
 from fdalab.models.curve_fit import CurveFit
 from fdalab.models.fnmem.mean import MeanModel, covariates_of
 from fdalab.models.fnmem.nlmm import NonlinearFit
+from fdalab.models.fnmem.other_starts import better_maxima
 from fdalab.models.fnmem.published import Linearised, global_test
 from fdalab.models.fnmem.subject_curves import SubjectFunctions
 from fdalab.models.pointwise_table import PointwiseTable
 from fdalab.results.components import Components
 from fdalab.results.fit import Function
-from fdalab.results.summary import HypothesisTest
+from fdalab.results.summary import HypothesisTest, Summary
 
 
 class Smoothed(NamedTuple):
@@ -108,6 +110,33 @@ class FnmemFit(CurveFit):
         statistic, null = global_test(self._linear, smoother, rows, value.T, self._multipliers)
         method = f"score bootstrap, {len(null)} draws"
         return HypothesisTest(words, statistic, p_value(statistic, null), method)
+
+    @cached_property
+    def better_maxima(self) -> pd.DataFrame:
+        """The locations where other starts find a clearly higher likelihood, and what they find.
+
+        The column ``deviance lower by`` comes first. The search runs on first use, as by
+        ``summary``, and changes nothing in the fit.
+        """
+        places, gain, coef = better_maxima(self._raw)
+        table = pd.DataFrame(coef[:, self._model.order], self._grid[places], self._model.parameters)
+        table.insert(0, "deviance lower by", gain)
+        return table
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """As for every fit, with a note if other starts find a clearly better maximum."""
+        summary = super().summary(level)
+        if self.better_maxima.empty:
+            return summary
+        gain = self.better_maxima.iloc[:, 0]
+        note = (
+            f"Other starts find a better maximum of the likelihood at {len(gain)} of "
+            f"{len(self._grid)} locations (s = {listing(gain.index.tolist())}), with a deviance up "
+            f"to {gain.max():.1f} lower: see fit.better_maxima. Bands and tests describe "
+            "only the maximum that was reached first. If the two differ much, the data do not "
+            "settle the parameters: use a mean with fewer of them."
+        )
+        return replace(summary, notes=[*summary.notes, note])
 
     @property
     def variances(self) -> pd.DataFrame:

@@ -67,6 +67,12 @@ def natural_scale(mean: Mean, panel: Panel, beta: Array, variance: Array, which:
     return replace(mean, scale=np.where(np.isfinite(scale) & (scale > 0), scale, mean.scale))
 
 
+def first_law(mean: Mean, q: int, beta: Array, variance: Array) -> Law:
+    """From least squares: its residual variance is shared between the subjects and the errors."""
+    factor = np.diag(mean.scale[:q] / np.sqrt(2 * q))[:, :, None].repeat(len(beta), axis=2)
+    return Law(beta.T.copy(), factor, variance / 2)
+
+
 def em_step(likelihood: Likelihood, law: Law, which: Array) -> Law:
     """One step of EM in the model linearised at the modes. Only random parameters move."""
     q, (own, mode) = likelihood.q, likelihood.at_modes(law, which)
