@@ -9,6 +9,7 @@ from fdalab.datasets.accelerometry import nhanes
 from fdalab.datasets.brain import dti, eeg, fmri_pain, ndar, photometry
 from fdalab.datasets.cities import city_years
 from fdalab.datasets.files import DataUnavailable
+from fdalab.datasets.regions import fmri_regions
 from fdalab.datasets.walking import gait
 from fdalab.datasets.weather import canadian_weather
 
@@ -19,6 +20,7 @@ __all__ = [
     "dti",
     "eeg",
     "fmri_pain",
+    "fmri_regions",
     "gait",
     "ndar",
     "nhanes",
