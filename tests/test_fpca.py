@@ -35,7 +35,7 @@ def test_face_is_the_sandwich_smoother_of_the_sample_covariance():
 def test_pace_is_the_penalised_fit_to_every_pair_of_observations():
     curves, _ = draw(30, keep=0.15)
     curves = curves[~np.isnan(curves).all(axis=1)]
-    mean, found, _ = core.pace(GRID, curves, 6, 3, 0.5)
+    mean, found, _ = core.pace(GRID, quadrature_weights(GRID), curves, 6, 3, 0.5)
     basis, rough = BSplines.even(0, 1, 6)(GRID), difference_penalty(6)
     rows, products = [], []
     for curve in curves - mean:

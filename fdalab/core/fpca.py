@@ -12,7 +12,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.bases import BSplines, difference_penalty, orthonormal_basis
-from fdalab.core.grid import fix_signs, quadrature_weights
+from fdalab.core.grid import fix_signs
 from fdalab.core.linalg import blocks
 
 NEGLIGIBLE = 1e-10  # a variance below this share of the largest is rounding error
@@ -36,7 +36,7 @@ def smoother_basis(grid: Array, size: int, degree: int) -> tuple[Array, Array]:
 
 
 def face(
-    grid: Array,
+    weights: Array,
     basis: Array,
     roughness: Array,
     moments: Array,
@@ -46,25 +46,25 @@ def face(
 ) -> Decomposition:
     """Smooth both sides of the sample covariance, which is never formed.
 
-    ``moments`` (..., function, function) is the covariance of the curves' coordinates in
-    ``basis``, and ``total`` (...) the sum of their variances over the grid. ``penalty=None``
-    chooses the smoothing by pooled generalised cross-validation. The penalty is then divided by
-    ``relief``.
+    ``weights`` (location,) integrate over the grid. ``moments`` (..., function, function) is the
+    covariance of the curves' coordinates in ``basis``, and ``total`` (...) the sum of their
+    variances over the grid. ``penalty=None`` chooses the smoothing by pooled generalised
+    cross-validation. The penalty is then divided by ``relief``.
     """
     candidates = np.geomspace(1e-6, 1e8, 113) if penalty is None else np.array([penalty])
     shrinkage = 1 / (1 + candidates[:, None] * roughness)  # (candidate, function)
     variances = np.einsum("...ii->...i", moments)
     outside = np.maximum(total - variances.sum(axis=-1), NEGLIGIBLE * total)
     residual = outside[..., None] + variances @ ((1 - shrinkage) ** 2).T
-    free = np.maximum(len(grid) - shrinkage.sum(axis=1), NEGLIGIBLE)
+    free = np.maximum(len(basis) - shrinkage.sum(axis=1), NEGLIGIBLE)
     chosen = candidates[np.argmin(residual / free**2, axis=-1)] / relief
     kept = 1 / (1 + chosen[..., None] * roughness)
 
     residual = outside + (variances * (1 - kept) ** 2).sum(axis=-1)
-    free = len(grid) - len(roughness) + ((1 - kept) ** 2).sum(axis=-1)
+    free = len(basis) - len(roughness) + ((1 - kept) ** 2).sum(axis=-1)
     middle = kept[..., :, None] * moments * kept[..., None, :]
     noise = residual / np.maximum(free, 1.0)
-    return Decomposition(*_eigenfunctions(grid, basis, middle), noise, kept)
+    return Decomposition(*_eigenfunctions(weights, basis, middle), noise, kept)
 
 
 def face_aic(found: Decomposition, basis: Array, moments: Array, total: Array, count: int) -> Array:
@@ -90,9 +90,9 @@ def count_for_share(values: Array, share: float) -> Array:
     return 1 + (running < share * running[..., -1:]).sum(axis=-1)
 
 
-def _eigenfunctions(grid: Array, basis: Array, middle: Array) -> tuple[Array, Array]:
+def _eigenfunctions(weights: Array, basis: Array, middle: Array) -> tuple[Array, Array]:
     """``core.grid.eigenfunctions`` of ``basis @ middle @ basis.T``, at the size of ``middle``."""
-    root = np.sqrt(quadrature_weights(grid))[:, None]
+    root = np.sqrt(weights)[:, None]
     frame, triangle = np.linalg.qr(root * basis)
     values, vectors = np.linalg.eigh(triangle @ middle @ triangle.T)
     values = np.where(values > NEGLIGIBLE * np.abs(values[..., -1:]), values, 0.0)
@@ -100,7 +100,7 @@ def _eigenfunctions(grid: Array, basis: Array, middle: Array) -> tuple[Array, Ar
 
 
 def pace(
-    grid: Array, curves: Array, size: int, degree: int, penalty: float | None
+    grid: Array, weights: Array, curves: Array, size: int, degree: int, penalty: float | None
 ) -> tuple[Array, Decomposition, Array]:
     """The mean, the components and their AIC, from curves (curve, location) with NaN in gaps.
 
@@ -129,7 +129,7 @@ def pace(
         sums[k] = (coordinates.T @ coordinates).ravel() - (centred[rows] ** 2).sum(axis=0) @ pairs
     both_ways = np.kron(rough, np.eye(size)) + np.kron(np.eye(size), rough)
     middle = _penalised(grams, sums, both_ways, penalty)
-    values, functions = _eigenfunctions(grid, basis, middle.reshape(size, size))
+    values, functions = _eigenfunctions(weights, basis, middle.reshape(size, size))
 
     # 3. The noise variance and the AIC, from the Gaussian likelihood of what was observed.
     rank = max(int((values > 0).sum()), 1)
@@ -180,7 +180,7 @@ def _normal_equations(centred: Array, seen: Array, loadings: Array) -> tuple[Arr
 
 
 def eigenfunction_error(
-    function: Array, found: Decomposition, count: int, basis: Array, grid: Array, curves: int
+    function: Array, found: Decomposition, count: int, basis: Array, weights: Array, curves: int
 ) -> Array:
     """A root (direction, location) of the covariance that FACE's noise gives to ``function``.
 
@@ -189,7 +189,7 @@ def eigenfunction_error(
     span changes only the coefficients.
     """
     functions = found.functions[:, :count]
-    integrals = quadrature_weights(grid)[:, None] * functions
+    integrals = weights[:, None] * functions
     variance = found.noise * ((function @ integrals) ** 2 / found.values[:count]).sum() / curves
     smoothed = (basis * found.kept).T
     return np.sqrt(variance) * (smoothed - smoothed @ integrals @ functions.T)

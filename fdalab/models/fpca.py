@@ -8,13 +8,14 @@ import pandas as pd
 
 from fdalab.core import fpca as core
 from fdalab.core.arrays import Array
-from fdalab.core.grid import varies
+from fdalab.core.grid import quadrature_weights
 from fdalab.data.arguments import check_choice, check_positive
 from fdalab.data.build import build_curves
 from fdalab.data.design import Data, Grid
 from fdalab.data.limits import check_memory
 from fdalab.data.terms import same_grid
 from fdalab.errors import InputError
+from fdalab.models.curve_support import CurveSupport, curve_support
 from fdalab.results.plots import COLOURS, legend_below, panels, plain
 from fdalab.results.summary import Summary
 
@@ -47,6 +48,16 @@ def fpca(
     method: ``"face"`` needs complete curves and ``"pace"`` does not; ``"auto"`` goes by the gaps.
     basis_size, degree: the B-splines that smooth the covariance.
     penalty: their smoothing parameter, by default chosen by cross-validation.
+
+    Where all the curves have one value, that is the mean and the eigenfunctions are zero. Where
+    none has a value both are NaN, unless the gap is short enough to bridge.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.ma2018 import simulate
+    >>> found = fpca("x", simulate(signal_to_noise=3, seed=1).data)
+    >>> found.eigenfunctions.shape
+    (80, 3)
     """
     curve, rows = build_curves(curves, data, grid=grid)
     options = components, method, basis_size, degree, penalty
@@ -73,8 +84,13 @@ def decompose(
     """
     used = values[~np.isnan(values).all(axis=1)]
     _check_curves(used, name)
+    _check_basis(basis_size, degree, len(grid))
+    intervals = max((basis_size or BASIS_SIZE["pace"]) - degree, 1)  # only PACE meets gaps
+    support = curve_support(used, grid, np.ptp(grid) / intervals, name)
+    used, points = used[:, support.estimated], grid[support.estimated]
+    weights = quadrature_weights(grid)[support.estimated]
     method = _method(method, used, name)
-    size = _basis_size(basis_size, degree, method, len(grid))
+    size = _basis_size(basis_size, degree, method, len(points))
     if penalty is not None:
         check_positive("penalty", penalty, zero=True)
     per_curve = 5 * len(grid) + (3 * size**2 if method == "pace" else size)
@@ -82,20 +98,20 @@ def decompose(
 
     basis = None
     if method == "face":
-        basis, roughness = core.smoother_basis(grid, size, degree)
+        basis, roughness = core.smoother_basis(points, size, degree)
         mean, total = used.mean(axis=0), np.asarray(used.var(axis=0).sum())
         coordinates = (used - mean) @ basis
         moments = coordinates.T @ coordinates / len(used)
-        found = core.face(grid, basis, roughness, moments, total, penalty)
+        found = core.face(weights, basis, roughness, moments, total, penalty)
         aic = core.face_aic(found, basis, moments, total, len(used))
     else:
-        mean, found, aic = core.pace(grid, used, size, degree, penalty)
+        mean, found, aic = core.pace(points, weights, used, size, degree, penalty)
     count = _count(components, found.values, aic, name)
     if undersmooth and basis is not None and penalty is None:
-        sharp = core.face(grid, basis, roughness, moments, total, None, len(used))
+        sharp = core.face(weights, basis, roughness, moments, total, None, len(used))
         joined = np.append(sharp.values[:count], found.values[count:])
         found = core.Decomposition(joined, sharp.functions, found.noise, sharp.kept)
-    return PrincipalComponents(values, grid, rows, mean, found, count, basis)
+    return PrincipalComponents(values, support, rows, mean, found, count, basis)
 
 
 class PrincipalComponents:
@@ -109,35 +125,42 @@ class PrincipalComponents:
     def __init__(
         self,
         values: Array,
-        grid: Array,
+        support: CurveSupport,
         rows: pd.Index,
         mean: Array,
         found: core.Decomposition,
         count: int,
         basis: Array | None,
     ) -> None:
-        positions = pd.Index(grid, name="s")
+        """``mean``, ``found`` and ``basis`` cover only the positions that are estimated."""
+        positions = pd.Index(support.grid, name="s")
         numbers = pd.RangeIndex(1, count + 1, name="component")
-        self._found, self._basis = found, basis
+        self._support, self._mean, self._found, self._basis = support, mean, found, basis
         self.method = "pace" if basis is None else "face"
-        self.mean = pd.Series(mean, positions, name="mean")
+        self.mean = pd.Series(support.widen(mean, support.constant), positions, name="mean")
         self.eigenvalues = pd.Series(found.values[:count], numbers, name="eigenvalue")
-        self.eigenfunctions = pd.DataFrame(found.functions[:, :count], positions, numbers)
+        flat = np.where(np.isnan(support.constant), np.nan, 0.0)
+        functions = support.widen(found.functions[:, :count], flat)
+        self.eigenfunctions = pd.DataFrame(functions, positions, numbers)
         self.variance_share = (self.eigenvalues / found.values.sum()).rename("variance share")
         self.noise_variance = float(found.noise)
         self.scores = pd.DataFrame(self._score(values), rows, numbers)
-        self._gaps, self._notes = int(np.isnan(values).sum()), gap_notes(values, grid)
+        self._gaps, self._notes = int(np.isnan(values).sum()), support.notes()
+        if empty := int(np.isnan(values).all(axis=1).sum()):
+            self._notes.append(f"{empty} curves have no values; their scores are zero.")
 
     def _score(self, values: Array) -> Array:
-        eigenvalues, functions = self.eigenvalues.to_numpy(), self.eigenfunctions.to_numpy()
-        return core.scores(values - self.mean.values, eigenvalues, functions, self.noise_variance)
+        centred, count = values[:, self._support.estimated] - self._mean, len(self.eigenvalues)
+        eigenvalues, functions = self._found.values[:count], self._found.functions[:, :count]
+        return core.scores(centred, eigenvalues, functions, self.noise_variance)
 
     def _error(self, function: Array) -> Array:
         """``core.eigenfunction_error``, which has no counterpart for PACE."""
         if self._basis is None:
             return np.empty((0, len(function)))
-        grid, (curves, count) = self.mean.index.to_numpy(), self.scores.shape
-        return core.eigenfunction_error(function, self._found, count, self._basis, grid, curves)
+        (curves, count), estimated = self.scores.shape, self._support.estimated
+        weights = quadrature_weights(self._support.grid)[estimated]
+        return core.eigenfunction_error(function, self._found, count, self._basis, weights, curves)
 
     def transform(self, curves: Any) -> pd.DataFrame:
         """The scores of other curves on the same grid. They may have gaps."""
@@ -195,8 +218,6 @@ class PrincipalComponents:
 def _check_curves(used: Array, name: str) -> None:
     if len(used) < FEWEST_CURVES:
         raise InputError(f"{name!r} has {len(used)} curves. Supply at least {FEWEST_CURVES}.")
-    if not varies(used).any():
-        raise InputError(f"All the curves of {name!r} are the same, so they have no components.")
     if ((~np.isnan(used)).sum(axis=1) > 1).sum() < FEWEST_CURVES:
         raise InputError(
             f"A covariance needs at least {FEWEST_CURVES} curves of {name!r} with two or more "
@@ -212,14 +233,21 @@ def _method(method: str, used: Array, name: str) -> str:
     return method if method != "auto" else "pace" if gaps else "face"
 
 
-def _basis_size(size: int | None, degree: int, method: str, points: int) -> int:
+def _check_basis(size: int | None, degree: int, points: int) -> None:
     if not isinstance(degree, Integral) or not 1 <= degree < points:
         raise InputError(f"degree must be a whole number from 1 to {points - 1}, not {degree!r}.")
-    least, most = max(degree + 1, 3), min(points, LARGEST_BASIS[method])
-    if size is None:
-        return max(min(BASIS_SIZE[method], 3 * points // 4), least)
-    if not isinstance(size, Integral) or not least <= size <= most:
+    least, most = max(degree + 1, 3), min(points, LARGEST_BASIS["face"])
+    if size is not None and not (isinstance(size, Integral) and least <= size <= most):
         raise InputError(f"basis_size must be a whole number from {least} to {most}, not {size!r}.")
+
+
+def _basis_size(size: int | None, degree: int, method: str, points: int) -> int:
+    if size is None:
+        return max(min(BASIS_SIZE[method], 3 * points // 4), degree + 1, 3)
+    if size > LARGEST_BASIS[method]:
+        raise InputError(
+            f"basis_size can be at most {LARGEST_BASIS[method]} with gaps, not {size}."
+        )
     return int(size)
 
 
@@ -242,18 +270,3 @@ def _count(components: Any, values: Array, aic: Array, name: str) -> int:
             f"{components}. Ask for fewer, or raise basis_size."
         )
     return int(components)
-
-
-def gap_notes(values: Array, grid: Array) -> list[str]:
-    """Notes on the positions and curves that say nothing about the covariance."""
-    count = (~np.isnan(values)).sum(axis=0)
-    constant = (np.fmax.reduce(values) == np.fmin.reduce(values)) & (count > 2)
-    notes = [
-        f"{flags.sum()} of {len(grid)} positions {what}, the first at {grid[flags][0]:g}; "
-        "the estimates are smoothed across them."
-        for what, flags in (("have no values", count == 0), ("are constant", constant))
-        if flags.any()
-    ]
-    if empty := int(np.isnan(values).all(axis=1).sum()):
-        notes.append(f"{empty} curves have no values; their scores are zero.")
-    return notes

@@ -4,10 +4,9 @@ Once each slope function is written in a basis, such a model is a linear mixed m
 supplies the bases and its estimates; everything else follows from them here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +14,14 @@ import pandas as pd
 from scipy.special import ndtr
 
 from fdalab.core.arrays import Array, Seed
-from fdalab.core.inference.bands import band_from_draws, covariance_root, multiplier_draws
-from fdalab.core.mixed.structure import subject_products, subject_sums
+from fdalab.core.grid import quadrature_weights
+from fdalab.core.inference.bands import Band, band_from_draws, covariance_root, multiplier_draws
 from fdalab.data.arguments import seeded
-from fdalab.data.build import build_design
-from fdalab.data.design import Column, Data, Design, Grid, Needs
+from fdalab.data.design import Design
 from fdalab.errors import InputError
 from fdalab.models.curve_fit import describe
+from fdalab.models.curve_support import CurveSupport
+from fdalab.models.scalar_design import Expansion, per_subject, random_columns, regressors, spans
 from fdalab.results.fit import Fit, Function
 from fdalab.results.plots import COLOURS, legend_below, panels, plain
 
@@ -29,16 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BAND_DRAWS = 10_000
-
-
-@dataclass(frozen=True)
-class Expansion:
-    """A slope function as ``basis @ coefficients``, and the regressors of those coefficients."""
-
-    basis: Array  # (point, k) on the curve's grid
-    regressors: Callable[[Array], Array]  # curves (row, point) -> (row, k)
-    # For an estimated basis: a function (point,) -> a root (direction, point) of its error.
-    basis_error: Callable[[Array], Array] | None = None
+ABSENT = 1e-4  # a random effect with less than this share of the noise variance counts as absent
+COLLAPSED = 0.99  # of the random slopes' variance, in a single direction
 
 
 @dataclass(frozen=True)
@@ -51,49 +43,18 @@ class Estimates:
     noise_variance: float
 
 
-def scalar_design(formula: str, data: Data, grid: Grid, method: str) -> Design:
-    """Read the formula, and refuse the random terms that no scalar-response model takes."""
-    design = build_design(formula, data, grid=grid, needs=Needs(method, "number", "required"))
-    curves = [column.name for column in design.fixed if column.is_curve]
-    if len(groups := list(dict.fromkeys(term.group for term in design.random))) > 1:
-        raise InputError(f"{method} takes one grouping factor, but got {groups}. Keep one of them.")
-    for column in random_columns(design):
-        if column.is_curve and column.name not in curves:
-            raise InputError(
-                f"{column.name!r} has a random slope function but no population one. "
-                f"Add {column.name} to the fixed terms."
-            )
-    return design
-
-
-def random_columns(design: Design) -> tuple[Column, ...]:
-    """The columns of all the random terms, which share one grouping factor."""
-    return tuple(column for term in design.random for column in term.columns)
-
-
-def regressors(columns: Sequence[Column], expansions: dict[str, Expansion], rows: int) -> Array:
-    """The matrix (row, coefficient): one column for a number, and its expansion's for a curve."""
-    parts = [expansions[c.name].regressors(c.values) if c.is_curve else c.values for c in columns]
-    return np.column_stack([np.empty((rows, 0)), *parts])
-
-
-def spans(columns: Sequence[Column], expansions: dict[str, Expansion]) -> dict[str, slice]:
-    """Where each column's coefficients lie in ``regressors``."""
-    widths = [expansions[c.name].basis.shape[1] if c.is_curve else 1 for c in columns]
-    edges = pairwise(np.cumsum([0, *widths]).tolist())
-    return {column.name: slice(*edge) for column, edge in zip(columns, edges, strict=True)}
-
-
-def per_subject(codes: Array, left: Array, right: Array) -> Array:
-    """Each subject's ``left.T @ right`` as (subject, i, j), for matrices with a row each."""
-    return subject_products(subject_sums(codes), left.T, right.T)[:, :, 0].transpose(2, 0, 1)
-
-
 def _root(covariance: Array) -> Array:
     """``covariance_root``, unharmed by coefficients in very different units."""
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     unit = np.where(sd > 0, sd, 1.0)
     return covariance_root(covariance / unit / unit[:, None]) * sd
+
+
+def _on_grid(support: CurveSupport, estimate: Array, band: Band) -> Function:
+    """A slope and its band at the estimated positions, with NaN at all the others."""
+    centre, se = support.widen(band.centre, np.nan), support.widen(band.se, np.nan)
+    whole = Band(centre, se, band.maxima, df=band.df)
+    return Function(support.grid, support.widen(estimate, np.nan), whole)
 
 
 class ScalarFit(Fit):
@@ -120,6 +81,7 @@ class ScalarFit(Fit):
         self._labels = design.random[0].labels if design.random else pd.Index([])
         self._grids = {c.name: c.grid for c in design.fixed if c.grid is not None}
         self._seed = int(seeded(seed).integers(2**63))
+        self._x, self._z = self._matrices(design)
         self._predict_effects()
         functions = {
             name: self._function(
@@ -138,8 +100,39 @@ class ScalarFit(Fit):
             facts=describe(design) | facts | {"residual sd": f"{self.residual_sd:.4g}"},
             units=f"slope of {design.response.name}",
             tables=own | (tables or {}),
-            notes=notes,
+            notes=[*design.notes, *self._cautions(), *notes],
         )
+
+    def _cautions(self) -> Iterator[str]:
+        """What a reader should know before trusting the fit."""
+        response = self._design.response
+        if len(values := np.unique(response.values)) == 2:
+            yield (
+                f"{response.name!r} takes only the values {values[0]:g} and {values[1]:g}, but "
+                "this model is for a continuous response. Its slopes are not log odds, and its "
+                "predictions can fall outside that range. For a logistic model, use the scores "
+                "from fpca as covariates in a binomial mixed model."
+            )
+        for name, expansion in self._fixed.items():
+            yield from (f"{name}: {note}" for note in expansion.support.notes())
+        for name in filter(self._collapsed, self._random):
+            yield (
+                f"The random slopes of {name} have collapsed to one direction: each subject's "
+                "deviation is a multiple of the same function. The data show no second way in "
+                "which subjects differ, so do not read the shape of any one subject's slope."
+            )
+
+    def _collapsed(self, name: str) -> bool:
+        """Whether a curve's random slopes matter, could have several shapes, and have only one."""
+        if name not in self._own_at:
+            return False
+        at, expansion = self._own_at[name], self._random[name]
+        root = _root(self._estimates.random_covariance[at, at])
+        added = np.mean(np.sum((self._z[:, at] @ root.T) ** 2, axis=1))
+        weights = quadrature_weights(self._grids[name])[expansion.support.estimated]
+        variances = np.linalg.svdvals(root @ expansion.basis.T * np.sqrt(weights)) ** 2
+        present = added > ABSENT * self._estimates.noise_variance
+        return bool(present and len(root) > 1 and variances[0] > COLLAPSED * variances.sum())
 
     def _matrices(self, design: Design) -> tuple[Array, Array]:
         count = len(design.rows)
@@ -148,8 +141,7 @@ class ScalarFit(Fit):
 
     def _predict_effects(self) -> None:
         """Each subject's best linear unbiased predictor, and the parts of its error."""
-        found, design = self._estimates, self._design
-        x, z = self._matrices(design)
+        found, design, x, z = self._estimates, self._design, self._x, self._z
         width, root = z.shape[1], _root(found.random_covariance / found.noise_variance)
         columns = np.column_stack([z @ root.T, x, design.response.values - x @ found.coef])
         products = per_subject(design.subject, z @ root.T, columns)
@@ -164,11 +156,11 @@ class ScalarFit(Fit):
             root = np.vstack([root, basis_error(estimate)])
         errors = multiplier_draws(root, BAND_DRAWS, np.random.default_rng(self._seed))
         band = band_from_draws(estimate, errors, np.linalg.norm(root, axis=0))
-        return Function(self._grids[name], estimate, band)
+        return _on_grid(self._fixed[name].support, estimate, band)
 
     @property
     def coef(self) -> pd.DataFrame:
-        """The slope functions, one column a curve. Each is NaN off its own curve's grid."""
+        """The slope functions, one column a curve. Each is NaN where it was not estimated."""
         return super().coef.sort_index()
 
     @property
@@ -236,7 +228,7 @@ class ScalarFit(Fit):
         ``deviation=True`` gives the difference from the population's slope function.
         """
         name = self._varying(term)
-        slopes = self._random[name].basis @ self._effects[:, self._own_at[name]].T
+        slopes = self._random[name].on_grid(self._effects[:, self._own_at[name]].T)
         if not deviation:
             slopes += self._functions[name].estimate[:, None]
         return pd.DataFrame(slopes, pd.Index(self._grids[name], name="s"), self._labels)
@@ -265,9 +257,10 @@ class ScalarFit(Fit):
     def slope_covariance(self, term: str | None = None) -> pd.DataFrame:
         """The covariance surface of the subjects' slope functions, on the curve's grid."""
         name = self._varying(term)
-        at, basis = self._own_at[name], self._random[name].basis
+        at, on_grid = self._own_at[name], self._random[name].on_grid
         grid = pd.Index(self._grids[name], name="s")
-        return pd.DataFrame(basis @ self._estimates.random_covariance[at, at] @ basis.T, grid, grid)
+        surface = on_grid(on_grid(self._estimates.random_covariance[at, at]).T)
+        return pd.DataFrame(surface, grid, grid)
 
     def plot_individual(
         self, term: str | None = None, *, axes: Any = None, xlabel: str = "position s"

@@ -11,6 +11,7 @@ import numpy as np
 
 from fdalab.core import fpca
 from fdalab.core.arrays import Array
+from fdalab.core.grid import quadrature_weights
 from fdalab.core.mixed.linear import LinearModels
 from fdalab.core.mixed.models import MixedFit
 from fdalab.core.mixed.structure import Term, build_structure
@@ -82,7 +83,8 @@ def with_estimated_scores(
     covariance = flat.mT @ flat / rows - mean.mT @ mean
     moments = basis.T @ frame @ covariance @ frame.T @ basis
     total = np.einsum("bii->b", covariance) + outside / rows
-    found = fpca.face(grid, basis, np.zeros(basis.shape[1]), moments, total, 0.0)
+    no_penalty = np.zeros(basis.shape[1])
+    found = fpca.face(quadrature_weights(grid), basis, no_penalty, moments, total, 0.0)
     if isinstance(components, str):
         chosen = fpca.face_aic(found, basis, moments, total, rows).argmin(axis=1) + 1
     else:

@@ -16,7 +16,7 @@ from fdalab.data.arguments import check_choice, listing
 from fdalab.data.design import Data, Design, Grid
 from fdalab.errors import InputError
 from fdalab.models.fpca import decompose
-from fdalab.models.scalar_fit import scalar_design
+from fdalab.models.scalar_design import scalar_design
 from fdalab.models.sofr_fpca.result import FpcaRegression
 from fdalab.models.sofr_fpca.score_model import ScoreModel
 

@@ -55,8 +55,7 @@ class FpcaRegression(ScalarFit):
         )
 
     def _remarks(self, found: MixedFit) -> list[str]:
-        model = self._model
-        notes = [f"{name}: {n}" for name, c in self.components.items() for n in c.summary().notes]
+        model, notes = self._model, []
         if found.status[0] == BOUNDARY and (self._pattern >= 0).any():
             zero = self.variances.index[(self.variances == 0) & (self._pattern >= 0)]
             what = f"no variance for {listing(zero)}" if len(zero) else "a singular covariance"

@@ -12,7 +12,7 @@ from fdalab.data.arguments import listing
 from fdalab.data.checks import check_aliasing
 from fdalab.data.design import Column, Design
 from fdalab.errors import InputError
-from fdalab.models.scalar_fit import Expansion, random_columns, regressors, spans
+from fdalab.models.scalar_design import Expansion, random_columns, regressors, spans
 from fdalab.models.sofr_spline.roughness import coordinates
 from fdalab.models.sofr_spline.terms import CurveTerm
 
@@ -39,7 +39,7 @@ class Individual(_Effects):
 
 
 def _expand(term: CurveTerm, functions: Array) -> Expansion:
-    return Expansion(functions, partial(term.integrals, functions=functions))
+    return Expansion(term.support, functions, partial(term.integrals, functions=functions))
 
 
 def population(design: Design, terms: dict[str, CurveTerm]) -> Population:

@@ -11,7 +11,8 @@ from typing import TypeAlias, TypeVar
 
 from fdalab.core.arrays import Seed
 from fdalab.data.design import Data, Grid
-from fdalab.models.scalar_fit import Estimates, scalar_design
+from fdalab.models.scalar_design import scalar_design
+from fdalab.models.scalar_fit import Estimates
 from fdalab.models.sofr_spline.design import individual, population, standardise
 from fdalab.models.sofr_spline.result import SplineRegression
 from fdalab.models.sofr_spline.smoothing import solve

@@ -6,12 +6,9 @@ import pandas as pd
 from fdalab.core.arrays import Seed
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design
-from fdalab.models.fpca import gap_notes
-from fdalab.models.scalar_fit import Estimates, ScalarFit
+from fdalab.models.scalar_fit import ABSENT, Estimates, ScalarFit
 from fdalab.models.sofr_spline.design import Individual, Population
 from fdalab.models.sofr_spline.smoothing import Solution
-
-BOUNDARY = 1e-4  # a random effect with less than this share of the noise variance counts as absent
 
 
 class SplineRegression(ScalarFit):
@@ -55,13 +52,16 @@ def _smoothing_table(fixed: Population, random: Individual, found: Solution) -> 
 def _warnings(design: Design, random: Individual, found: Solution) -> list[str]:
     """A curve's D is singular as a rule, so it is flagged only when nothing is left of it."""
     notes = [] if found.converged else ["EM did not converge. Try fewer random terms."]
-    for curve in design.fixed:
-        if curve.grid is not None:
-            notes += [f"{curve.name}: {note}" for note in gap_notes(curve.values, curve.grid)]
+    if not found.settled:
+        notes.append(
+            "The smoothing parameters had not settled when the search stopped, so the slopes may "
+            "be too rough or too smooth. Give smoothing= a number, such as the one in the table, "
+            "and see how much the slopes change with it."
+        )
     for block in np.unique(random.pattern, axis=0)[::-1]:
         names = list(dict.fromkeys(random.owners[block].tolist()))
         values = np.linalg.eigvalsh(found.shrunk[np.ix_(block, block)])
-        if values[-1 if names[0] in random.expansions else 0] < BOUNDARY:
+        if values[-1 if names[0] in random.expansions else 0] < ABSENT:
             what = "no variance" if len(names) == 1 else "a singular covariance"
             group = design.random[0].group
             notes.append(f"Boundary fit: {what} of {listing(names)} between levels of {group}.")

@@ -25,7 +25,8 @@ class Solution:
     shrunk: Array  # (random, random) S
     smoothing: Array  # (curve,) lambda^beta
     random_smoothing: Array  # (random curve,) lambda^b
-    converged: bool
+    converged: bool  # EM, at these smoothing parameters
+    settled: bool  # the rules, asked once more, would keep these smoothing parameters
 
 
 def solve(design: Design, y: Array, fixed: Population, random: Individual) -> Solution:
@@ -58,7 +59,8 @@ def fit_penalised(subjects: Subjects, fixed: Population, random: Individual) -> 
     if not len(shrunk):
         chosen = choose_fixed(subjects, shrunk, roughness, given, rules)
         state = expectation(subjects, chosen @ roughness, shrunk)
-        return Solution(state, shrunk, chosen, np.empty(0), True)
+        settled = _same(choose_fixed(subjects, shrunk, roughness, chosen, rules), chosen)
+        return Solution(state, shrunk, chosen, np.empty(0), True, settled)
 
     # 1. lambda^b, and a start for EM. While V is only a guess, REML is the safer rule for theta.
     chosen = choose_fixed(subjects, shrunk, roughness, given, [k and "reml" for k in rules])
@@ -67,16 +69,22 @@ def fit_penalised(subjects: Subjects, fixed: Population, random: Individual) -> 
     own += [0.0 if isinstance(k, str) else k for k in random_smoothing]
 
     # 2. lambda^beta given the variances, and the variances given lambda^beta.
-    for turn in range(ROUNDS):
-        proposed = choose_fixed(subjects, shrunk, roughness, chosen, rules)
-        if turn and np.abs(np.log10(proposed / chosen)).max() < 1.5 * GRID_STEP:
-            break
+    proposed = choose_fixed(subjects, shrunk, roughness, chosen, rules)
+    for _ in range(ROUNDS):
         chosen = proposed
         shrunk, converged = em.accelerated_em(
             subjects, chosen @ roughness, own @ random_roughness, pattern, shrunk
         )
+        proposed = choose_fixed(subjects, shrunk, roughness, chosen, rules)
+        if _same(proposed, chosen):
+            break
     state = expectation(subjects, chosen @ roughness, shrunk)
-    return Solution(state, shrunk, chosen, own, converged)
+    return Solution(state, shrunk, chosen, own, converged, _same(proposed, chosen))
+
+
+def _same(proposed: Array, chosen: Array) -> bool:
+    """Whether smoothing parameters differ by at most one step of the search."""
+    return bool(np.abs(np.log10(proposed / chosen)).max() < 1.5 * GRID_STEP)
 
 
 def choose_fixed(

@@ -10,10 +10,11 @@ import pandas as pd
 from fdalab.core.arrays import Array
 from fdalab.core.bases import BSplines
 from fdalab.core.grid import quadrature_weights
-from fdalab.data.arguments import check_choice, check_count, check_positive, show, suggest
+from fdalab.data.arguments import check_choice, check_count, check_flag, check_positive, suggest
 from fdalab.data.design import Column
 from fdalab.errors import InputError
-from fdalab.models.fpca import PrincipalComponents, decompose
+from fdalab.models.curve_support import curve_support
+from fdalab.models.fpca import BASIS_SIZE, PrincipalComponents, decompose
 from fdalab.models.sofr_spline.fourier import Fourier
 
 MAX_BASIS_SIZE = 201
@@ -31,7 +32,7 @@ DEFAULTS = {
 
 @dataclass(frozen=True)
 class Basis:
-    values: Array  # (point, function) on the curve's grid
+    values: Array  # (estimated position, function)
     penalty: Array  # (function, function)
     spared: int  # the number of functions without roughness
 
@@ -51,51 +52,62 @@ class CurveTerm:
                 f"period= and penalty='harmonic' are for periodic slopes, but {self.name!r} has "
                 "B-splines. Add basis='fourier'."
             )
-        self.fixed = self.random = self._basis("basis_size", options["basis_size"])
-        if options["random_basis_size"] is not None:
-            self.random = self._basis("random_basis_size", options["random_basis_size"])
+        # Gaps are filled by PACE, so a bridge can span neither its knots nor the slope's.
+        size = self._check_size("basis_size", options["basis_size"])
+        spacing = np.ptp(self.grid) / (max(size, BASIS_SIZE["pace"]) - 3)
+        self.support = curve_support(column.values, self.grid, spacing, self.name)
+        self.fixed = self.random = self._basis(size)
+        if (own_size := options["random_basis_size"]) is not None:
+            self.random = self._basis(self._check_size("random_basis_size", own_size))
         self.smoothing = _rule("smoothing", options["smoothing"], ("reml", "gcv"), zero=False)
         self.random_smoothing = _rule(
             "random_smoothing", options["random_smoothing"], ("reml",), zero=True
         )
         self.denoise = options["denoise"]
-        if not isinstance(self.denoise, bool | np.bool_):
-            raise InputError(f"denoise must be True or False, not {show(self.denoise)}.")
+        check_flag("denoise", self.denoise)
         self._training = column.values
         self._components: PrincipalComponents | None = None
-        self._weights = quadrature_weights(self.grid)
+        self._weights = quadrature_weights(self.grid)[self.support.estimated]
         self._weighted = self._reconstruct(column.values) * self._weights
 
-    def _basis(self, option: str, size: int) -> Basis:
+    def _check_size(self, option: str, size: int) -> int:
         check_count(option, size, 3 if self.kind == "fourier" else 4)
         if size > MAX_BASIS_SIZE:
             raise InputError(f"{option} can be at most {MAX_BASIS_SIZE}, but is {size}.")
-        if self.kind == "bspline":
-            splines = BSplines.even(self.grid[0], self.grid[-1], size)
-            return Basis(splines(self.grid), splines.gram(2), 2)
-        if size % 2 == 0:
+        if self.kind == "fourier" and size % 2 == 0:
             raise InputError(
                 f"A Fourier basis is a constant and pairs of a sine and a cosine, so {option} "
                 f"must be odd. Use {size + 1} for {self.name!r}."
             )
+        return size
+
+    def _basis(self, size: int) -> Basis:
+        points = self.grid[self.support.estimated]
+        if self.kind == "bspline":
+            splines = BSplines.even(points[0], points[-1], size)
+            return Basis(splines(points), splines.gram(2), 2)
         span = self.grid[-1] - self.grid[0]
         period = span + span / (len(self.grid) - 1) if self.period is None else self.period
         check_positive("period", period)
         waves = Fourier(size, period)
         if self.penalty == "harmonic":
-            return Basis(waves(self.grid), waves.harmonic_acceleration(), 3)
-        return Basis(waves(self.grid), waves.gram(2), 1)
+            return Basis(waves(points), waves.harmonic_acceleration(), 3)
+        return Basis(waves(points), waves.gram(2), 1)
 
     def _reconstruct(self, curves: Array) -> Array:
-        """Section 2.5: principal components replace a noisy curve, or else fill only its gaps."""
-        gaps = np.isnan(curves)
+        """Section 2.5: principal components replace a noisy curve, or else fill only its gaps.
+
+        Only the positions at which a slope can be estimated are returned.
+        """
+        kept = curves[:, self.support.estimated]
+        gaps = np.isnan(kept)
         if not (self.denoise or gaps.any()):
-            return curves
+            return kept
         if self._components is None:
             rows = pd.RangeIndex(len(self._training))
             self._components = decompose(self._training, self.grid, self.name, rows, "aic")
-        smooth = self._components.reconstruct(curves).to_numpy()
-        return smooth if self.denoise else np.where(gaps, smooth, curves)
+        smooth = self._components.reconstruct(curves).to_numpy()[:, self.support.estimated]
+        return smooth if self.denoise else np.where(gaps, smooth, kept)
 
     def integrals(self, curves: Array, functions: Array) -> Array:
         """B and C of equation (6): curves (row, point) against functions (point, k)."""
@@ -109,7 +121,8 @@ class CurveTerm:
         text = f"{len(self.grid)} points; {size} {kind}, {self.penalty} penalty"
         if self._components is None:
             return text
-        done = "denoised" if self.denoise else f"{np.isnan(self._training).sum()} gaps filled"
+        gaps = np.isnan(self._training[:, self.support.estimated]).sum()
+        done = "denoised" if self.denoise else f"{gaps} gaps filled"
         return f"{text}; {done} by {len(self._components.eigenvalues)} principal components"
 
 
