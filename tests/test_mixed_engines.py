@@ -153,20 +153,6 @@ def test_a_column_that_adds_nothing_is_fitted_as_if_it_were_absent(family):
         np.testing.assert_allclose(found[..., [0, 1, 3]], expected, atol=0.01)
 
 
-def test_a_lone_subjects_term_is_flagged_and_leaves_the_others_alone():
-    x, y, subject = sample()
-    arm = subject >= 25
-    y[:, arm] += 100
-    y[1, subject > 25] = y[2, subject > 0] = np.nan
-    structure = build_structure([Term(x[:, :1], subject)], len(x))
-    engine = LinearModels(np.column_stack([x, arm])[None], y, structure)
-    engine.flag_lone_subjects()
-    fit = engine.fit()
-    assert list(fit.usable) == [True, True, False]
-    assert fit.lone[:2].tolist() == [[False] * 4, [False, False, False, True]]
-    np.testing.assert_allclose(fit.coef[1, [0, 3]], [0.2, 100], atol=3)
-
-
 def test_tied_variances_are_equal_in_the_users_units():
     x, y, subject = sample()
     x[:, 2] *= 5

@@ -36,7 +36,6 @@ class MixedFit:
     effects: Array  # (batch, subject, q) conditional modes
     effects_variance: Array  # (batch, subject, q) conditional variances
     dropped: Array  # (batch, p) columns that add nothing to earlier ones: coef and variance are 0
-    lone: Array  # (batch, p) coefficients that rest on one subject: nobody can vouch for them
 
     @property
     def usable(self) -> Array:
@@ -84,7 +83,6 @@ class Models(ABC):
         self.gram = np.broadcast_to(gram * rows, (len(y), p, p))
         self.units = np.broadcast_to(np.linalg.inv(upper) * np.sqrt(rows), (len(y), p, p))
         self.rank = p - self.dropped.sum(axis=1)
-        self.lone = np.zeros_like(self.dropped)
         too_few = (self.seen.sum(axis=1) <= self.rank) | (self.rank == 0)
         self.status = np.where(too_few, TOO_FEW, OK).astype(object)
 
@@ -117,27 +115,16 @@ class Models(ABC):
         return coef
 
     def flag_lone_subjects(self) -> None:
-        """Find the coefficients that could not be estimated without some one subject.
+        """Give up the models whose gaps leave some coefficient to a single subject.
 
-        Their columns stay in the model, or that subject would distort the other coefficients.
-        A model in which gaps leave nothing else is given up.
+        No other subject could then tell how far off it is.
         """
-        x = self.x if self.seen.all() else self.seen[:, :, None] * self.x
-        inverse_root = np.linalg.inv(np.linalg.cholesky(self.gram[: len(x)])).mT
-        frame = x @ inverse_root  # orthonormal over the rows seen
-        leverage = self.structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
-        lone, counts = np.zeros(frame.shape[::2], dtype=bool), np.zeros(len(frame))
-        for subject, model in np.argwhere(leverage > 1 - 1e-8):
-            own = frame[model, self.structure.subject == subject]
-            _, shares, directions = np.linalg.svd(own, full_matrices=False)
-            directions = directions[shares > 1 - 1e-8]  # those in which they have all the data
-            terms = self.units[model] @ inverse_root[model]
-            lone[model] |= ((terms @ directions.T) ** 2).sum(axis=1) > 1e-12 * (terms**2).sum(
-                axis=1
-            )
-            counts[model] += len(directions)
-        self.lone |= lone
-        self._flag((counts >= self.rank) & ~self.seen.all(axis=1), TOO_FEW)
+        models = np.flatnonzero((self.status == OK) & ~self.seen.all(axis=1))
+        if models.size:
+            x = np.broadcast_to(self.x, (len(self.seen), *self.x.shape[1:]))[models]
+            with_gaps = _lone_directions(self.seen[models, :, None] * x, self.structure)
+            without = _lone_directions(self.x if len(self.x) == 1 else x, self.structure)
+            self.status[models[with_gaps > without]] = TOO_FEW
 
     def _flag(self, flags: Array, status: str) -> None:
         self.status[flags & (self.status == OK)] = status
@@ -177,7 +164,7 @@ class Models(ABC):
         kept = {k: self._place(models[good], v[good]) for k, v in results.items()}
         theta = self._place(models[good], theta[good])
         rows = self.seen.sum(axis=1)
-        return MixedFit(status, rows, theta=theta, dropped=self.dropped, lone=self.lone, **kept)
+        return MixedFit(status, rows, theta=theta, dropped=self.dropped, **kept)
 
 
 def _redundant_columns(x: Array) -> Array:
@@ -191,6 +178,16 @@ def _redundant_columns(x: Array) -> Array:
         redundant[:, j] = length <= ALIASED * np.linalg.norm(x[:, :, j], axis=1)
         frame[:, :, j] = rest[:, :, 0] / np.where(redundant[:, j], np.inf, length)[:, None]
     return redundant
+
+
+def _lone_directions(x: Array, structure: Structure) -> Array:
+    """For each (row, p) of ``x``, the number of directions in which one subject has all of it."""
+    frame, counts = np.linalg.qr(x).Q, np.zeros(len(x), dtype=int)
+    leverage = structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
+    for subject, model in np.argwhere(leverage > 1 - 1e-8):
+        own = np.linalg.svd(frame[model, structure.subject == subject], compute_uv=False)
+        counts[model] += np.sum(own > 1 - 1e-8)
+    return counts
 
 
 def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:

@@ -21,7 +21,7 @@ class PointwiseFits:
     fit: MixedFit
     structure: Structure
     steps: Array  # robust: (term, subject, location); see mixed.Influence
-    spreads: Array | None  # robust, if the curves have gaps: likewise
+    spreads: Array | None  # robust, if gaps or a covariate's curve vary the design: likewise
     parts: Array  # robust: (subject, term, term)
     loadings: Array  # analytic: (location, subject, term, q)
     refits: Array  # bootstrap: (resample, term, location)
@@ -57,7 +57,8 @@ def fit_pointwise(
     y, p, n = design.response.values, len(design.fixed), structure.subjects
     count, q = y.shape[1], structure.z.shape[2]
     steps = np.empty((p, n, count if inference == "robust" else 0))
-    spreads = np.empty_like(steps) if inference == "robust" and np.isnan(y).any() else None
+    varies = np.isnan(y).any() or any(column.is_curve for column in design.fixed)
+    spreads = np.empty_like(steps) if inference == "robust" and varies else None
     loadings = np.empty((count if inference == "analytic" else 0, n, p, q))
     refits = np.empty((len(weights), p, count))
 
@@ -75,10 +76,9 @@ def fit_pointwise(
         else:
             family, size = FAMILIES[design.family], at(design.trials, block, 1.0)
             models = generalised.GeneralisedModels(x, y.T[block], random, family, size, offset)
-        models.flag_lone_subjects()
         if not partial:
-            gappy = (models.lone & ~models.lone.all(axis=0)).any(axis=1)
-            models.status[models.dropped.any(axis=1) | gappy] = TOO_FEW
+            models.status[models.dropped.any(axis=1)] = TOO_FEW
+            models.flag_lone_subjects()
         fit = models.fit()
         if inference == "robust":
             step, spread, parts = models.influence(fit)
