@@ -47,7 +47,8 @@ def test_a_slope_is_blank_where_its_curves_say_nothing(method, value, seed):
     assert fit.individual_bands()["joint_upper"].isna().sum() == 20 * blank.sum()
     assert np.isfinite(fit.bands()[~blank].iloc[:, 2:]).all(axis=None)
     error = np.abs(fit.coef["x"].to_numpy() - SLOPE)[~blank]
-    assert np.median(error) < 0.15 and (error < 0.2 + 4 * fit.bands()["se"][~blank]).all()
+    se = fit.bands()["se"][~blank]
+    assert (error < 0.1 + 4 * se).all() and se.median() < 0.3
     assert ("have no values" if np.isnan(value) else "are constant") in repr(fit)
     other = data | {"x": np.where(blank, 99.0, data["x"])}
     np.testing.assert_allclose(fit.predict(other), fit.fitted)

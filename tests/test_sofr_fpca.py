@@ -175,7 +175,8 @@ def test_gaps_are_counted_and_flagged(data):
     gappy = data.assign(unused=np.nan, **{"x_0.5": np.nan, "x_0.0125": 0.0})
     gappy.loc[:2, "y"], gappy["z"] = np.nan, data["z"].where(data.index != 9)
     fit = fdalab.sofr_fpca(FORMULA, gappy)
-    assert len(fit.fitted) == len(data) - 4 and np.isfinite(fit.coef).all(axis=None)
+    assert len(fit.fitted) == len(data) - 4
+    assert fit.coef.index[fit.coef["x"].isna()].tolist() == [0.0125]
     for words in ("rows left out", "PACE", "have no values", "are constant"):
         assert words in repr(fit)
 
