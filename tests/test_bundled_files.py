@@ -66,7 +66,7 @@ def test_each_stored_scorecard_is_its_notebooks(tmp_path):
 
 @each("simulations/*_*.toml")
 def test_each_papers_sweep_is_stored_as_its_files_now_describe_it(path):
-    assert status(path).startswith("current"), "rerun the sweep, and store it"
+    assert status(path, rerun=False).startswith("current"), "rerun the sweep, and store it"
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from fdalab import InputError
 from fdalab.cli import main
 from fdalab.studies import bundle, reproduce, sweep
 from fdalab.studies.__main__ import main as maintainer
-from fdalab.studies.reproduction import maintain
+from fdalab.studies.reproduction import maintain, rerun
 
 TOY = Path(__file__).with_name("toy_paper")
 
@@ -113,11 +113,62 @@ def test_bad_arguments(toy, tmp_path, capsys, arguments, message):
     assert not (tmp_path / "out").exists()
 
 
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
 def test_status_notices_stale_results(toy):
     file = toy / "simulations" / "toy_mean.toml"
-    assert maintain.status(file).startswith("current")
+    assert maintain.status(file, rerun=False).startswith("current")
     file.write_text(file.read_text().replace("400", "500").replace("seed = 7", "seed = 8"))
-    assert maintain.status(file).startswith("seed changed, fewer replicates")
+    assert maintain.status(file, rerun=False).startswith("seed changed, fewer replicates")
+    with pytest.raises(InputError, match="cannot be confirmed: seed changed"):
+        maintain.confirm("toy_mean")
+    with pytest.raises(SystemExit, match="1"):
+        maintainer(["status", "toy", "--no-rerun", "--strict"])
+
+
+def test_status_notices_numbers_that_moved_though_no_file_did(toy):
+    """As if the stored run had come from a library that gave one other number."""
+    path = toy / "reproduce" / "results" / "replicates" / "toy_mean.json"
+    kept = json.loads(path.read_text())
+    next(iter(kept["values"].values()))["estimate"][-1] += 0.01
+    path.write_text(json.dumps(kept))
+    assert maintain.status(toy / "simulations" / "toy_mean.toml").startswith("numbers moved")
+    with pytest.raises(InputError, match="estimate went from"):
+        maintain.confirm("toy_mean")
+    path.unlink()
+    assert maintain.status(toy / "simulations" / "toy_mean.toml").startswith("no replicates")
+
+
+def test_an_edit_that_moves_no_number_is_confirmed(toy):
+    file, notebook = toy / "simulations" / "toy_mean.toml", toy / "simulations" / "mean.py"
+    path = toy / "reproduce" / "results" / "toy_mean.json"
+    before = json.loads(path.read_text())
+    edit(notebook, "n = 10", "n = 10\nquantile = 1.96")
+    edit(notebook, "< 1.96", "< quantile")
+    edit(file, "seed = 7", 'seed = 7\nseed_by = ["n"]')
+    assert maintain.status(file, rerun=False).startswith("notebook changed")
+    maintainer(["confirm", "toy_mean"])
+    assert maintain.status(file, rerun=False).startswith("current")
+    after = json.loads(path.read_text())
+    assert after.pop("confirmed")[0]["replicates"] == 40 and after == before
+    edit(file, "[grid]", "[grid]\nquantile = [1.64]")
+    assert maintain.status(file, rerun=False).startswith("notebook changed")
+
+
+@pytest.mark.parametrize(
+    ("now", "count"),
+    [
+        ({"x": [1.0005, 1e-4]}, 0),
+        ({"x": [1.002, 0.0]}, 1),
+        ({"x": [1.0, None]}, 1),
+        ({"y": [1]}, 2),
+    ],
+)
+def test_what_counts_as_moved(now, count):
+    assert len(rerun.moved({"a": {"x": [1.0, 0.0]}}, {"a": now})) == count
 
 
 @pytest.mark.parametrize("change", [{"complete": False}, {"preset": "quick"}])

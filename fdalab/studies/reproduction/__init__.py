@@ -8,5 +8,5 @@ Read in this order:
 4. ``record``: how those are written into the executed notebook, and read back.
 5. ``report``, with the template ``report.html``: the page made from the records.
 6. ``papers``: ``reproduce``, which runs the sweeps and the notebooks and then writes the report.
-7. ``maintain``: keeping the stored full-scale results up to date.
+7. ``maintain``, with ``rerun``: keeping the stored full-scale results up to date.
 """

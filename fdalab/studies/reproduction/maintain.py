@@ -1,7 +1,9 @@
 """For maintainers: keep the committed notebooks and full-scale results up to date."""
 
 import sys
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import nbformat
 from nbformat import NotebookNode
@@ -11,11 +13,12 @@ from fdalab.studies import bundle
 from fdalab.studies.files import read_record, write
 from fdalab.studies.reproduction.papers import stored_record
 from fdalab.studies.reproduction.record import all_rows
+from fdalab.studies.reproduction.rerun import choose, counterparts, keep, read_values, run_again
 from fdalab.studies.sweeps.folder import manifest_text
 from fdalab.studies.sweeps.kernel import execute, scratch_folder
 from fdalab.studies.sweeps.notebook import read_notebook, refuse_unknown
-from fdalab.studies.sweeps.plan import read_plan
-from fdalab.studies.sweeps.provenance import digest
+from fdalab.studies.sweeps.plan import Plan, read_plan
+from fdalab.studies.sweeps.provenance import commit, digest
 from fdalab.studies.sweeps.summaries import read_summary, write_table
 
 _STORED_DIGITS = 6
@@ -23,14 +26,15 @@ _LARGEST_NOTEBOOK = 2**20
 
 
 def store(folder: Path) -> list[Path]:
-    """Copy a finished sweep's summary and manifest into reproduce/results/."""
+    """Copy a finished sweep's summary, manifest and first replicates into reproduce/results/."""
     summary, manifest = read_summary(folder), read_record(folder / "manifest.json")
     if not manifest["complete"] or manifest["preset"] != "full":
         raise InputError(f"{folder} is not a finished sweep at the full preset. Finish it first.")
     target = bundle.stored_results() / f"{manifest['name']}.csv"
     write_table(target, summary, _STORED_DIGITS)
     write(target.with_suffix(".json"), manifest_text(manifest))
-    return [target, target.with_suffix(".json")]
+    kept = keep(manifest, read_values(folder, choose(manifest, len(summary))), manifest["commit"])
+    return [target, target.with_suffix(".json"), kept]
 
 
 def refresh(paper: str) -> list[Path]:
@@ -86,20 +90,80 @@ def _clean(outputs: list[NotebookNode], path: Path) -> list[NotebookNode]:
     return kept
 
 
-def status(file: Path) -> str:
-    """How a sweep's stored results stand to its present notebook and sweep file."""
+def status(file: Path, rerun: bool = True) -> str:
+    """How a sweep's stored results stand to its notebook, its sweep file and the library.
+
+    The library is checked by running the sweep's kept replicates again, unless ``rerun`` is false.
+    """
     path = bundle.stored_results() / f"{file.stem}.json"
     if not path.exists():
         return "not stored"
     manifest, plan = read_record(path), read_plan(file)
-    done = {digest(s["parameters"]): s["done"] for s in manifest["scenarios"]}
+    confirmed = manifest.get("confirmed", [])
+    changes = _changes(manifest, plan)
+    if not (confirmed and confirmed[-1]["sweep_hash"] == _sweep_hash(plan)):
+        changes = _edits(manifest, plan) + changes
+    details = [f"commit {manifest['commit']}"]
+    details += [f"confirmed at {last['commit']}" for last in confirmed[-1:]]
+    if rerun:
+        count, moved = run_again(manifest, plan)
+        changes += ["numbers moved"] if moved else [] if count else ["no replicates to rerun"]
+        details += _first_of(moved) or [f"{count} replicates give the same numbers"] * bool(count)
+    return f"{', '.join(dict.fromkeys(changes)) or 'current'} ({'; '.join(details)})"
+
+
+def confirm(name: str) -> list[Path]:
+    """Mark a sweep current again, if its edited notebook still gives the kept replicates."""
+    files = {file.stem: file for paper in bundle.papers() for file in bundle.sweep_files(paper)}
+    refuse_unknown([name], files, "sweep", "fdalab")
+    path, plan = bundle.stored_results() / f"{name}.json", read_plan(files[name])
+    remedy = "Run the sweep at the full preset, and store it."
+    if not path.exists():
+        raise InputError(f"{name} is not stored. {remedy}")
+    manifest = read_record(path)
+    if changes := _changes(manifest, plan):
+        raise InputError(f"{name} cannot be confirmed: {', '.join(changes)}. {remedy}")
+    count, moved = run_again(manifest, plan)
+    if moved or not count:
+        reason = "; ".join(_first_of(moved)) or "none of its replicates were kept"
+        raise InputError(f"{name} cannot be confirmed: {reason}. {remedy}")
+    confirmation = {
+        "commit": commit(),
+        "date": f"{datetime.now(UTC):%Y-%m-%d}",
+        "sweep_hash": _sweep_hash(plan),
+        "replicates": count,
+    }
+    manifest["confirmed"] = [*manifest.get("confirmed", []), confirmation]
+    write(path, manifest_text(manifest))
+    return [path]
+
+
+def _sweep_hash(plan: Plan) -> str:
+    return digest([plan.simulation.hash, sorted(scenario.key for scenario in plan.scenarios)])
+
+
+def _edits(manifest: dict[str, Any], plan: Plan) -> list[str]:
+    """Changes that may leave the numbers as they were, as when a notebook gains a parameter."""
+    keys = {scenario["key"] for scenario in manifest["scenarios"]}
     differences = {
         "notebook changed": manifest["notebook_hash"] != plan.simulation.hash,
-        "seed changed": (manifest["seed"], manifest["seed_by"]) != (plan.seed, plan.seed_by),
-        "scenarios changed": done.keys() != {scenario.key for scenario in plan.scenarios},
-        "fewer replicates": any(
-            done.get(s.key, s.replicates) < s.replicates for s in plan.scenarios
-        ),
+        "scenarios changed": keys != {scenario.key for scenario in plan.scenarios},
     }
-    found = ", ".join(name for name, differs in differences.items() if differs)
-    return f"{found or 'current'} (commit {manifest['commit']})"
+    return [name for name, differs in differences.items() if differs]
+
+
+def _changes(manifest: dict[str, Any], plan: Plan) -> list[str]:
+    """Changes that only a new run can mend."""
+    today = counterparts(manifest, plan)
+    pairs = [(old, today[old["key"]]) for old in manifest["scenarios"] if old["key"] in today]
+    differences = {
+        "seed changed": manifest["seed"] != plan.seed
+        or any(int(old["stream"], 16) != new.stream for old, new in pairs),
+        "scenarios changed": not len(manifest["scenarios"]) == len(pairs) == len(plan.scenarios),
+        "fewer replicates": any(old["done"] < new.replicates for old, new in pairs),
+    }
+    return [name for name, differs in differences.items() if differs]
+
+
+def _first_of(moved: list[str], most: int = 3) -> list[str]:
+    return moved[:most] + [f"and {len(moved) - most} more metrics"] * (len(moved) > most)
