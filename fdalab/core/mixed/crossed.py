@@ -161,7 +161,7 @@ class CrossedModels:
         results = self._estimates(models, theta, solved)
         placed = {name: self.place(models, values) for name, values in results.items()}
         rows = self.base.seen.sum(axis=1)
-        return MixedFit(status, rows, dropped=self.base.dropped, lone=self.base.lone, **placed)
+        return MixedFit(status, rows, dropped=self.base.dropped, **placed)
 
     def place(self, models: Array, values: Array) -> Array:
         """Put the results of ``models`` in their places in the batch, with NaN elsewhere."""
