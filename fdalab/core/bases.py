@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from fdalab.core.arrays import Array
 
@@ -67,7 +66,9 @@ def demmler_reinsch(gram: Array, penalty: Array) -> tuple[Array, Array]:
     So the roughest function comes first, and those that the penalty spares come last. Only the
     sum of the two matrices is inverted, which is safe even where a gap leaves a spline no data.
     """
-    return eigh(gram, gram + penalty)
+    whiten = np.linalg.inv(np.linalg.cholesky(gram + penalty)).T
+    seen, vectors = np.linalg.eigh(whiten.T @ gram @ whiten)
+    return seen, whiten @ vectors
 
 
 def orthonormal_basis(basis: Array, penalty: Array) -> tuple[Array, Array]:

@@ -32,10 +32,7 @@ class Decomposition:
 def smoother_basis(grid: Array, size: int, degree: int) -> tuple[Array, Array]:
     """Splines (location, function), orthonormal on the grid, and their diagonal penalty."""
     splines = BSplines.even(grid[0], grid[-1], size, degree)(grid)
-    functions, roughness = orthonormal_basis(splines, difference_penalty(size))
-    # The two straight lines tie at zero. Simulations draw in this basis, so fix their order.
-    functions[:, -2:] = functions[:, -2:][:, np.argsort(np.abs(functions[0, -2:]))]
-    return functions, roughness
+    return orthonormal_basis(splines, difference_penalty(size))
 
 
 def face(
