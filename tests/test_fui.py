@@ -9,7 +9,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import fdalab
-from fdalab.core.inference.contributions import RobustErrors
+from fdalab.core.inference.contributions import PRIOR_DF, Jackknife
 from fdalab.core.mixed.structure import Term, build_structure
 from fdalab.models.fui.covariances import _moments
 from fdalab.simulate.cui2022 import simulate
@@ -58,20 +58,23 @@ def test_robust_errors_without_random_terms_are_the_hc3_sandwich():
     np.testing.assert_allclose(fit.bands().query("s == 4").se, ols.HC3_se * np.sqrt(1 - 1 / n))
 
 
+@pytest.mark.parametrize("moderated", [False, True])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_the_wild_bootstrap_equals_redoing_the_jackknife_in_each_draw(gaps):
+def test_the_wild_bootstrap_equals_redoing_the_jackknife_in_each_draw(gaps, moderated):
     rng = np.random.default_rng(0)
     steps, signs = rng.normal(size=(6, 4)), rng.choice([-1.0, 1.0], (5, 6))
-    share = rng.dirichlet(np.full(6, 3), 4 if gaps else 1).T
-    spreads, parts = np.sqrt(share)[None] if gaps else None, share.sum(axis=1)[:, None, None]
-    errors = RobustErrors(np.eye(4), np.zeros((1, 4)), steps[None], spreads, parts, signs)
+    share, noise = rng.dirichlet(np.full(6, 3), 4 if gaps else 1).T, rng.uniform(1, 3, 4)
+    found = Jackknife(np.zeros(4), np.zeros(4), steps, share, signs, noise if moderated else None)
     expected, share = [], np.broadcast_to(share, steps.shape)
+    prior, df = PRIOR_DF * moderated, 1 / (share**2).sum(axis=0) - 1
     for sign in signs:  # the estimate is a mean of the subjects' values, weighted by share
         values = sign[:, None] * np.sqrt(1 - share) / share * steps
         mean = np.average(values, 0, share)
         without = [np.average(values, 0, share * keep[:, None]) for keep in 1 - np.eye(6)]
-        expected.append(np.max(np.abs(mean) / np.sqrt(5 / 6 * ((mean - without) ** 2).sum(0))))
-    np.testing.assert_allclose(errors.bands(np.eye(1))[0].maxima, expected)
+        variance = 5 / 6 * ((mean - without) ** 2).sum(0)
+        variance = (df * variance + prior * noise * variance.sum() / noise.sum()) / (df + prior)
+        expected.append(np.max(np.abs(mean) / np.sqrt(variance)))
+    np.testing.assert_allclose(found.band.maxima, expected)
 
 
 def two_arms(seed, treated):
@@ -98,12 +101,14 @@ def test_a_location_left_to_one_subject_is_flagged():
     data = two_arms(0, lambda i: i % 2)
     data["y"][(data["x"] == 1) & (data["id"] > 1), -1] = np.nan
     data["y"][(data["x"] == 1) & (data["id"] > 3), -2] = np.nan
-    status = fdalab.fui(FORMULA, data).pointwise.status
-    assert status.index[status == "too few values"].tolist() == [10]
+    fit = fdalab.fui(FORMULA, data, smoothing="none")
+    assert fit.coef.isna().stack().loc[lambda unknown: unknown].index.tolist() == [(10, "x")]
+    assert "'x' at s = 10: gaps leave that to a single subject" in repr(fit)
 
     data["x"] = data["id"] == 0  # So it is everywhere, and the gaps are not to blame.
     fit = fdalab.fui(FORMULA, data)
     assert "too few" not in repr(fit) and "One subject dominates" in repr(fit)
+    assert fit.bands().groupby("term", sort=False).se.count().tolist() == [10, 0]
 
 
 def test_a_term_is_named_as_in_the_formula():
@@ -159,7 +164,7 @@ def test_analytic_covariance_is_equation_three():
     g = np.outer(r[:, 2], r[:, 7])[same].mean()
     expected = gls(2) @ (g * same) @ gls(7).T
     for a, b in itertools.product(range(2), repeat=2):
-        assert fit._errors.covariance(a, b)[2, 7] == pytest.approx(expected[a, b])
+        assert fit._inference.covariance(a, b)[2, 7] == pytest.approx(expected[a, b])
     np.testing.assert_allclose(fit.bands().se, fit.pointwise.se.T.to_numpy().ravel())
 
 

@@ -1,5 +1,7 @@
 """Penalised cubic splines along a grid, for many curves at once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -40,13 +42,13 @@ class Smoother:
     def choose(self, curves: Array, criterion: str, *, pooled: bool = False) -> Array:
         """Each curve's penalty by "gcv" or "reml"; ``pooled`` shares one along the first axis."""
         n, seen, free = self.used.sum(), 1 - self.rough, np.sum(self.rough == 0)
+        if free == len(seen):
+            return np.ones(curves.shape[pooled:-1])
         centred = curves - curves[..., self.used].mean(axis=-1, keepdims=True)
         squares = self._project(centred)[..., None, :] ** 2
         total = (centred[..., self.used] ** 2).sum(axis=-1)[..., None]
         if pooled:
             squares, total = squares.sum(axis=0), total.sum(axis=0)
-        if free == len(seen):
-            return np.ones(total.shape[:-1])
         floor = 1e-13 * total + 1e-300
 
         def score(penalty: Array) -> Array:
@@ -104,6 +106,13 @@ def spline_smoother(
 
 
 def no_smoother(used: Array) -> Smoother:
-    """Leaves the used locations as they are, and the others missing."""
-    basis = np.where(used[:, None], np.eye(len(used))[:, used], np.nan)
-    return Smoother(basis, np.zeros(used.sum()), used)
+    """Leaves the used locations as they are, and makes the others zero."""
+    return Smoother(np.eye(len(used))[:, used], np.zeros(used.sum()), used)
+
+
+def in_pieces(smoothers: Sequence[Smoother], domains: Sequence[Array]) -> Smoother:
+    """Smooth each of the ``domains`` (location,) by itself, so that the curve may jump between."""
+    pairs = zip(smoothers, domains, strict=True)
+    basis = np.hstack([smoother.basis * domain[:, None] for smoother, domain in pairs])
+    used = np.any([smoother.used for smoother in smoothers], axis=0)
+    return Smoother(basis, np.concatenate([smoother.rough for smoother in smoothers]), used)

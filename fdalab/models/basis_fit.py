@@ -14,7 +14,7 @@ from fdalab.core.mixed.structure import Structure, Term, build_structure
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design, stack
 from fdalab.errors import InputError
-from fdalab.models.curve_fit import CurveFit
+from fdalab.models.plain_fit import CurveFit
 from fdalab.results.fit import Function
 from fdalab.results.summary import HypothesisTest
 

@@ -19,7 +19,7 @@ class PointwiseTable:
     ``parameters`` counts the coefficients, variances and covariances of one location's model.
     """
 
-    def __init__(self, fit: Any, coef: pd.DataFrame, se: Array, parameters: int) -> None:
+    def __init__(self, fit: Any, coef: pd.DataFrame, se: Array, parameters: int | Array) -> None:
         self.coef, self.se = coef, pd.DataFrame(se, coef.index, coef.columns)
         self.status = pd.Series(fit.status, coef.index, name="status")
         self.deviance = pd.Series(fit.deviance, coef.index, name="deviance")

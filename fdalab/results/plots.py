@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fdalab.core.inference.bands import runs
 from fdalab.errors import InputError
 
 if TYPE_CHECKING:
@@ -65,3 +66,26 @@ def draw_band(panel: "Axes", band: pd.DataFrame, level: float) -> None:
     low, high = panel.get_ylim()
     if low - (high - low) / 4 < 0 < high + (high - low) / 4:
         panel.axhline(0, color="black", lw=0.7, ls=":")
+    hatch_unknown(panel, s, band["estimate"].isna())
+
+
+def draw_together(panel: "Axes", bands: dict[str, pd.DataFrame], level: float) -> None:
+    """Several functions on one panel, each with its joint band."""
+    for k, (name, band) in enumerate(bands.items()):
+        colour, style = COLOURS[k % len(COLOURS)], ("-", "--", "-.")[k % 3]
+        lower, upper = band["joint_lower"], band["joint_upper"]
+        panel.fill_between(band["s"], lower, upper, color=colour, alpha=0.18, lw=0)
+        panel.plot(band["s"], band["estimate"], color=colour, ls=style, label=plain(name))
+    panel.fill_between([], [], color="0.85", lw=0, label=f"{100 * level:g}% joint")
+    hatch_unknown(panel, band["s"], np.any([b["estimate"].isna() for b in bands.values()], axis=0))
+
+
+def hatch_unknown(panel: "Axes", positions: Any, unknown: Any) -> None:
+    """Mark the stretches where nothing was estimated."""
+    s = np.asarray(positions, dtype=float)
+    edges = np.r_[s[0], (s[1:] + s[:-1]) / 2, s[-1]]
+    for k, (first, last) in enumerate(runs(np.asarray(unknown))):
+        label = None if k else "not estimated"
+        panel.axvspan(
+            edges[first], edges[last + 1], fc="none", ec="0.75", hatch="//", lw=0, label=label
+        )

@@ -1,1 +1,9 @@
-"""Bands and tests, from each subject's contribution to an estimate."""
+"""Confidence bands and tests, written once for every method.
+
+Read in this order:
+
+1. ``bands``: pointwise and simultaneous (joint) bands, from draws of an estimate's error.
+2. ``estimate``: one estimated function, with its windows, averages and tests.
+3. ``contributions``: robust inference. The draws come from how far each subject moves the estimate.
+4. ``draws``: the papers' own inference. The method supplies the draws.
+"""

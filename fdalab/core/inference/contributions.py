@@ -1,116 +1,143 @@
-"""Bands from each subject's contribution, whatever the correlation within a subject.
+"""Robust inference: bands from how far each subject moves the estimate.
 
-Three things make a plain sandwich band too narrow, and each has its remedy here.
+It holds whatever the correlation within a subject. Four things spoil a plain sandwich band, and
+each has its remedy.
 
-- Smoothing is biased. The band is built around a lighter smoother, applied twice, and it is that
-  estimate's variance that sets the width.
-- Residuals are smaller than errors. The variance is the leave-one-subject-out jackknife's.
-- The variance is itself noisy when subjects are few or unequal. The quantile comes from a wild
-  bootstrap that, in each draw, takes residuals and estimates the variance again.
+- Smoothing is biased. So a method hands over a second, less biased estimate as the band's centre,
+  and it is that estimate's variance that sets the width.
+- Residuals are smaller than errors. So the variance is the leave-one-subject-out jackknife's.
+- With few subjects that variance is noisy, and the largest t along the grid lies wherever it
+  happens to be too small. So the joint band moderates it: it is pulled towards the shape of the
+  noise within subjects, which is known far better.
+- What noise remains must widen the band. So the quantile comes from a wild bootstrap that, in each
+  draw, takes residuals, estimates the variance and moderates it again.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import Band, ratio
+from fdalab.core.inference.bands import ratio
+from fdalab.core.inference.estimate import Estimate
 from fdalab.core.linalg import blocks
-from fdalab.core.splines import Smoother
 
-LIGHTER = 9.0  # the band's penalty is the estimate's divided by this,
-LEAST_DF = 12.0  # and leaves at least these degrees of freedom: weak signals get oversmoothed
-FEW_SUBJECTS = 8  # with fewer in all, or with
-FEW_EFFECTIVE = 6  # fewer in effect, signs of +1 and -1 have too few patterns for a quantile
+PRIOR_DF = 5.0  # the noise's shape counts for as much as this many further subjects
+FEW_EFFECTIVE = 6  # with fewer subjects in effect, signs of +1 and -1 have too few patterns
 
 
 @dataclass(frozen=True)
-class RobustErrors:
-    """Curves are held as coefficients of the smoother's ``basis`` (location, function)."""
+class Jackknife(Estimate):
+    """An estimate whose error is measured by leaving out one subject at a time."""
 
-    basis: Array
-    centre: Array  # (term, function)
-    steps: Array  # (term, subject, function): the estimate less that without the subject
-    spreads: Array | None  # the same shape; given if gaps make a subject's weight vary
-    parts: Array  # (subject, term, term): see mixed.Influence
-    multipliers: Array  # (draw, subject)
+    steps: Array  # (subject, location): ``centre`` less its value without the subject
+    shares: Array  # (subject, location or 1): each subject's leverage; they add up to one
+    multipliers: Array  # (draw, subject): see ``webb_multipliers``
+    noise: Array | None = None  # (location,) the shape to moderate towards, if any
+    # If given, ``steps`` holds coefficients of this (function, location) basis, which saves time.
+    basis: Array | None = None
 
-    def bands(self, contrast: Array) -> list[Band]:
-        """One band for each row of ``contrast`` (row, term), all from the same draws."""
-        return [self._band(weights) for weights in contrast]
+    @cached_property
+    def moves(self) -> Array:
+        """``steps`` on the grid."""
+        return self.steps if self.basis is None else self.steps @ self.basis
 
-    def shares(self, weights: Array) -> Array:
-        """Each subject's leverage (subject, location or 1) on the contrast ``weights`` (term,)."""
-        part = np.maximum(weights @ self.parts @ weights, 0.0)[:, None]
-        if self.spreads is not None:
-            terms = np.flatnonzero(weights)
-            along = sum((weights[k] * self.spreads[k] @ self.basis.T) ** 2 for k in terms)
-            part = along * ratio(part, (np.einsum("ikk->ik", self.parts) @ weights**2)[:, None])
-        return ratio(part, part.sum(axis=0))
+    @cached_property
+    def se(self) -> Array:
+        return np.sqrt(self._unbiased * (self.moves**2).sum(axis=0))
 
-    def _band(self, weights: Array) -> Band:
-        steps = np.tensordot(weights, self.steps, axes=1)
-        share, subjects = np.minimum(self.shares(weights), 0.9), len(steps)
-        moves = steps @ self.basis.T
-        jackknife = (moves**2).sum(axis=0)
-        if self.spreads is not None:
-            steps = moves
+    @property
+    def df(self) -> Array:
+        return np.maximum(effective_subjects(self.shares) - 1, 1.0)
+
+    @cached_property
+    def scale(self) -> Array:
+        return np.sqrt(self._moderated(self.se**2))
+
+    @property
+    def _unbiased(self) -> float:
+        return 1 - 1 / len(self.steps)
+
+    def _moderated(self, variance: Array) -> Array:
+        """Mix ``variance`` (..., location) with the noise's shape, scaled to the same total."""
+        if self.noise is None or not self.noise.any():
+            return variance
+        weight = PRIOR_DF / (PRIOR_DF + self.df)
+        mixed = variance.sum(axis=-1, keepdims=True) * (weight * self.noise / self.noise.sum())
+        mixed += (1 - weight) * variance
+        return mixed
+
+    def null_squares(self) -> Iterator[Array]:
+        # With one share a subject, the sums over subjects can be done on the few coefficients.
+        basis = self.basis if self.shares.shape[1] == 1 else None
+        steps, share = self.moves if basis is None else self.steps, np.minimum(self.shares, 0.9)
 
         def on_grid(curves: Array) -> Array:
-            """With one share a subject, all can be done on the basis's few coefficients."""
-            return curves @ self.basis.T if self.spreads is None else curves
+            return curves if basis is None else curves @ basis
 
         # Plain signs are exact for symmetric errors, where Webb's multipliers are conservative.
-        effective, signs = effective_subjects(share), self.multipliers
-        if (
-            subjects >= FEW_SUBJECTS
-            and effective.min(initial=np.inf, where=effective > 0) >= FEW_EFFECTIVE
-        ):
-            signs = np.sign(signs)
+        effective = effective_subjects(self.shares)
+        enough = effective.min(initial=np.inf, where=effective > 0) > FEW_EFFECTIVE - 1e-6
+        signs = np.sign(self.multipliers) if enough else self.multipliers
 
         # A draw gives each subject's error e a random sign. The estimate moves by their total, the
         # residuals are e - share * total, and the jackknife sums (residual / (1 - share))^2.
-        errors, inflate = steps * np.sqrt(1 - share), (1 - share) ** -2.0
+        # Expanding that square leaves two products with the signs.
+        errors, inflate = steps * np.sqrt(1 - share), self._unbiased / (1 - share) ** 2
         squares = (inflate * on_grid(errors) ** 2).sum(axis=0)
         crosses = errors * ((inflate * share**2).sum(axis=0) - 2 * inflate * share)
-        maxima = np.empty(len(signs))
-        for part in blocks(len(maxima), 10 * len(self.basis)):
+        for part in blocks(len(signs), 10 * len(self.centre)):
             total = on_grid(signs[part] @ errors)
-            variance = squares + total * on_grid(signs[part] @ crosses)
-            maxima[part] = ratio(total**2, variance).max(axis=1)
+            variance = on_grid(signs[part] @ crosses) * total + squares
+            yield ratio(total**2, self._moderated(variance))
 
-        unbiased = (subjects - 1) / subjects
-        return Band(
-            centre=self.basis @ (weights @ self.centre),
-            se=np.sqrt(unbiased * jackknife),
-            maxima=np.sqrt(maxima / unbiased),
-            df=np.maximum(effective - 1, 1.0),
+    def mapped(self, linear: Callable[[Array], Array]) -> Self:
+        shares = self.shares if self.shares.shape[1] == 1 else linear(self.shares)
+        return replace(
+            self,
+            value=linear(self.value),
+            centre=linear(self.centre),
+            steps=linear(self.steps) if self.basis is None else self.steps,
+            shares=ratio(shares, shares.sum(axis=0)),
+            noise=None if self.noise is None else linear(self.noise),
+            basis=None if self.basis is None else linear(self.basis),
+        )
+
+
+@dataclass(frozen=True)
+class Contributions:
+    """What a method hands over for robust inference."""
+
+    coef: Array  # (term, location) the estimates
+    centre: Array  # (term, location) the same with as little smoothing bias as can be had
+    steps: Array  # (term, subject, location): ``centre`` less its value without the subject
+    # (subject, location or 1, term, term): each subject's part of the covariance that the model
+    # expects of the estimates, up to a factor. For weighted least squares, A^-1 A_i A^-1.
+    parts: Array
+    multipliers: Array  # (draw, subject)
+
+    @property
+    def method(self) -> str:
+        return f"robust, {len(self.multipliers)} draws"
+
+    def combine(self, weights: Array, noise: Array | None = None) -> Jackknife:
+        part = np.maximum(self.parts @ weights @ weights, 0.0)
+        return Jackknife(
+            weights @ self.coef,
+            weights @ self.centre,
+            np.tensordot(weights, self.steps, axes=1),
+            ratio(part, part.sum(axis=0)),
+            self.multipliers,
+            noise,
         )
 
 
 def effective_subjects(shares: Array) -> Array:
     """How many equal subjects would be as informative as these (subject, ...)."""
     return ratio(np.ones(1), np.sum(shares**2, axis=0))
-
-
-def robust_errors(
-    raw: Array,
-    steps: Array,
-    spreads: Array | None,
-    parts: Array,
-    smoother: Smoother,
-    penalty: Array,
-    multipliers: Array,
-) -> RobustErrors:
-    """From ``raw`` estimates (term, location) and their ``steps`` (term, subject, location)."""
-    light = np.minimum(penalty / LIGHTER, smoother.penalty_for(LEAST_DF))
-
-    def smooth(curves: Array) -> Array:
-        pairs = zip(curves, light, strict=True)
-        return np.array([smoother.coefficients(own, k, twice=True) for own, k in pairs])
-
-    spreads = None if spreads is None else smooth(spreads)
-    return RobustErrors(smoother.basis, smooth(raw), smooth(steps), spreads, parts, multipliers)
 
 
 def webb_multipliers(draws: int, subjects: int, rng: np.random.Generator) -> Array:

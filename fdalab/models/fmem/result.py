@@ -13,9 +13,9 @@ from fdalab.core.kernels import interpolate
 from fdalab.data.arguments import check_choice, check_count, listing, seeded
 from fdalab.data.design import Design
 from fdalab.errors import InputError
-from fdalab.models.curve_fit import CurveFit
 from fdalab.models.fmem.inference import Hypothesis, contributions
 from fdalab.models.fmem.steps import Bandwidths, Covariances, Estimate
+from fdalab.models.plain_fit import CurveFit
 from fdalab.results.components import Components
 from fdalab.results.fit import Function, band_table
 from fdalab.results.plots import COLOURS, legend_below, panels

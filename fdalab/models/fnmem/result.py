@@ -14,12 +14,12 @@ from fdalab.core.inference.bands import band_from_draws, p_value
 from fdalab.core.kernels import interpolate
 from fdalab.data.arguments import check_choice, check_count, listing
 from fdalab.data.design import Design
-from fdalab.models.curve_fit import CurveFit
 from fdalab.models.fnmem.mean import MeanModel, covariates_of
 from fdalab.models.fnmem.nlmm import NonlinearFit
 from fdalab.models.fnmem.other_starts import better_maxima
 from fdalab.models.fnmem.published import Linearised, global_test
 from fdalab.models.fnmem.subject_curves import SubjectFunctions
+from fdalab.models.plain_fit import CurveFit
 from fdalab.models.pointwise_table import PointwiseTable
 from fdalab.results.components import Components
 from fdalab.results.fit import Function

@@ -4,21 +4,18 @@ Section 3.1 derives one from the model, section 3.2 takes one from a bootstrap o
 section 4 simulates Gaussian curves from either to find the joint band's quantile.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import (
-    Band,
-    band_from_draws,
-    covariance_root,
-    multiplier_draws,
-    ratio,
-)
+from fdalab.core.inference.bands import covariance_root, multiplier_draws, ratio
+from fdalab.core.inference.draws import Simulated
+from fdalab.core.linalg import axes_last
 from fdalab.core.mixed.models import MixedFit
-from fdalab.core.mixed.structure import Structure
+from fdalab.core.mixed.structure import Structure, subject_products
 from fdalab.core.splines import Smoother
 
 
@@ -26,26 +23,29 @@ from fdalab.core.splines import Smoother
 class GaussianErrors:
     """Algorithm 2. It simulates spline coefficients, so no principal component need be dropped."""
 
-    basis: Array  # (location, function)
-    centre: Array  # (term, function)
+    coef: Array  # (term, location) smoothed
+    smoothers: Sequence[Smoother]  # of each term
     covariance: Callable[[int, int], Array]  # of two terms' coefficients: (function, function)
+    method: str
     draws: int
     seed: int
+    terms: Sequence[int] = ()  # those that are simulated together
 
-    def bands(self, contrast: Array) -> list[Band]:
-        """One band for each row of ``contrast`` (row, term), all from the same draws."""
-        terms = np.flatnonzero(contrast.any(axis=0)).tolist()
-        covariance = np.block([[self.covariance(r, t) for t in terms] for r in terms])
+    def among(self, rows: Array) -> "GaussianErrors":
+        """Ready to ``combine`` each of these ``rows`` of weights, from the same draws."""
+        return replace(self, terms=np.flatnonzero(rows.any(axis=0)).tolist())
+
+    @cached_property
+    def _root(self) -> Array:
+        covariance = np.block([[self.covariance(r, t) for t in self.terms] for r in self.terms])
         scale = np.sqrt(np.abs(np.diag(covariance)))
-        root = covariance_root(ratio(covariance, np.outer(scale, scale))) * scale
-        roots = contrast[:, terms] @ root.reshape(len(root), len(terms), -1)
-        errors = multiplier_draws(roots, self.draws, np.random.default_rng(self.seed))
-        se = np.sqrt(((roots @ self.basis.T) ** 2).sum(axis=0))
-        centres = contrast @ self.centre @ self.basis.T
-        return [
-            band_from_draws(centre, errors[:, k] @ self.basis.T, se[k])
-            for k, centre in enumerate(centres)
-        ]
+        return covariance_root(ratio(covariance, np.outer(scale, scale))) * scale
+
+    def combine(self, weights: Array, noise: Array | None = None) -> Simulated:
+        basis = np.hstack([weights[k] * self.smoothers[k].basis for k in self.terms])
+        root, value = self._root @ basis.T, weights @ self.coef
+        errors = multiplier_draws(root, self.draws, np.random.default_rng(self.seed))
+        return Simulated(value, value, errors, root)
 
 
 class BootstrapCovariance:
@@ -55,26 +55,34 @@ class BootstrapCovariance:
     neighbours, and a resample in which half or more failed is left out.
     """
 
-    def __init__(self, raw: Array, grid: Array, smoother: Smoother, criterion: str) -> None:
-        failed = np.isnan(raw[:, 0]) & smoother.used
-        kept = failed.sum(axis=1) < smoother.used.sum() / 2
+    def __init__(
+        self, raw: Array, grid: Array, smoothers: Sequence[Smoother], criterion: str
+    ) -> None:
+        used = np.array([smoother.used for smoother in smoothers])
+        failed = np.isnan(raw[:, 0]) & used.any(axis=0)
+        kept = failed.sum(axis=1) < used.any(axis=0).sum() / 2
         self.kept, self.interpolated = int(kept.sum()), int(failed[kept].sum())
         raw = raw[kept]
-        for draw in np.flatnonzero(failed[kept].any(axis=1)):
-            good = ~np.isnan(raw[draw, 0])
-            raw[draw] = [np.interp(grid, grid[good], curve[good]) for curve in raw[draw]]
-        self.coefficients = smoother.coefficients(raw, smoother.choose(raw, criterion))
+        for draw, term in np.argwhere((failed[kept, None] & used).any(axis=2)):
+            good = used[term] & ~np.isnan(raw[draw, term])
+            raw[draw, term] = (
+                np.interp(grid, grid[good], raw[draw, term, good]) if good.any() else 0
+            )
+        self.centred = []
+        for curves, smoother in zip(raw.swapaxes(0, 1), smoothers, strict=True):
+            coefficients = smoother.coefficients(curves, smoother.choose(curves, criterion))
+            self.centred.append(coefficients - coefficients.sum(axis=0) / max(self.kept, 1))
 
     def __call__(self, r: int, t: int) -> Array:
-        centred = self.coefficients[:, [r, t]] - self.coefficients[:, [r, t]].mean(axis=0)
-        return centred[:, 0].T @ centred[:, 1] / (self.kept - 1)
+        return self.centred[r].T @ self.centred[t] / (self.kept - 1)
 
 
 class AnalyticCovariance:
     """Equation (3) between the smoother's matrices. Residuals are independent along the grid.
 
     ``residuals`` (location, row) are the responses less the fixed part, NaN where missing, and
-    ``loadings`` come from ``LinearModels.loadings``.
+    ``loadings`` come from ``LinearModels.loadings``. ``smoother`` reads every location that was
+    fitted, and ``by_term`` has each term's own smoother and penalty.
     """
 
     def __init__(
@@ -84,11 +92,11 @@ class AnalyticCovariance:
         residuals: Array,
         structure: Structure,
         smoother: Smoother,
-        penalty: Array,
+        by_term: Sequence[tuple[Smoother, Array]],
     ) -> None:
         used = smoother.used
         self.loadings, self.pointwise = loadings[used], fit.covariance[used]
-        self.smoothers = smoother.coefficients(np.eye(len(used))[used], penalty[:, None])
+        self.smoothers = [own.coefficients(np.eye(len(used))[used], k) for own, k in by_term]
 
         # G(s, t) = sum_k G_k(s, t) E_k, with one direction E_k for each free entry of a term's G.
         both = np.concatenate([structure.pattern, structure.pattern.mT])
@@ -116,10 +124,11 @@ def _moments(residuals: Array, structure: Structure, directions: Array) -> Array
 
     Over the pairs of a subject's visits, both sides reduce to that subject's Z'r and Z'Z.
     """
-    seen, z = ~np.isnan(residuals), structure.z.T  # z is (q, row, location or 1)
-    mask = 1.0 if seen.all() else seen.T
-    zr = np.array([structure.sums @ (a * np.where(seen, residuals, 0.0).T) for a in z]).T
-    zz = np.array([[structure.sums @ (a * b * mask) for a in z] for b in z]).T
+    seen, z = ~np.isnan(residuals.T), structure.z.T  # z is (q, row, location or 1)
+    z = z if seen.all() else z * seen
+    zr = subject_products(structure.sums, z, [np.where(seen, residuals.T, 0.0)], len(residuals))
+    zz = subject_products(structure.sums, z, z, z.shape[2])
+    zr, zz = zr[:, 0].transpose(1, 2, 0), axes_last(zz)
     target = np.array([_over_subjects(zr @ e, zr) for e in directions]).transpose(1, 2, 0)
     normal = np.array(
         [[_over_subjects(zz @ e, f @ zz) for e in directions] for f in directions]

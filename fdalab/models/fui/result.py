@@ -1,26 +1,22 @@
 """What ``fui`` returns: the smoothed fit, and the pointwise fits behind it."""
 
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import p_value, ratio
-from fdalab.core.inference.contributions import RobustErrors
+from fdalab.core.inference.estimate import Inference
 from fdalab.core.mixed.families import FAMILIES
-from fdalab.core.mixed.models import CONSTANT, SEPARATED, MixedFit
+from fdalab.core.mixed.models import MixedFit
 from fdalab.core.mixed.structure import Structure
-from fdalab.data.arguments import listing
 from fdalab.data.design import Design
-from fdalab.models.curve_fit import CurveFit, effects_table, linear_predictor
+from fdalab.models.curve_fit import SCALES, CurveFit, effects_table, linear_predictor
 from fdalab.models.fui.covariances import GaussianErrors
-from fdalab.results.fit import Function
-from fdalab.results.summary import HypothesisTest
-
-_SCALES = {"gaussian": "effect on {}", "binomial": "log odds of {}", "poisson": "log mean of {}"}
+from fdalab.models.pointwise_table import PointwiseTable
+from fdalab.models.support import Support
+from fdalab.results.functions import Combination
 
 
 def _expected(design: Design, coef: Array, effects: Sequence[Array]) -> Array:
@@ -30,41 +26,17 @@ def _expected(design: Design, coef: Array, effects: Sequence[Array]) -> Array:
     return eta if design.family == "gaussian" else FAMILIES[design.family].inverse_link(eta)
 
 
-class Pointwise:
-    """The mixed model at each location, before smoothing. A failed location holds NaN."""
+class Pointwise(PointwiseTable):
+    """The mixed model at each location, before smoothing. ``se`` is the model's own, as in lme4."""
 
     def __init__(self, design: Design, fit: MixedFit, structure: Structure) -> None:
         self._design, self._fit, self._structure = design, fit, structure
         self._grid = pd.Index(design.response.grid, name="s")
-        self._parameters = len(design.fixed) + structure.parameters + (design.family == "gaussian")
-
-    @property
-    def coef(self) -> pd.DataFrame:
-        return self._by_term(self._fit.coef)
-
-    @property
-    def se(self) -> pd.DataFrame:
-        """The model's own standard errors, as lme4 or glmmTMB would print them."""
-        return self._by_term(np.sqrt(np.einsum("sjj->sj", self._fit.covariance)))
-
-    @property
-    def status(self) -> pd.Series:
-        """Fitted locations are "ok" or "boundary"; any other word says why one was left out."""
-        return pd.Series(self._fit.status, self._grid, name="status")
-
-    @property
-    def deviance(self) -> pd.Series:
-        """lme4's REML criterion for a REML fit, and otherwise -2 log-likelihood."""
-        return pd.Series(self._fit.deviance, self._grid, name="deviance")
-
-    @property
-    def aic(self) -> pd.Series:
-        return (self.deviance + 2 * self._parameters).rename("aic")
-
-    @property
-    def bic(self) -> pd.Series:
-        rows = np.maximum(self._fit.observations, 1)
-        return (self.deviance + np.log(rows) * self._parameters).rename("bic")
+        names, left_out = [column.name for column in design.fixed], np.where(fit.dropped, np.nan, 0)
+        coef = pd.DataFrame(fit.coef + left_out, self._grid, names)
+        se = np.sqrt(np.einsum("sjj->sj", fit.covariance)) + left_out
+        variances = structure.parameters + (design.family == "gaussian")
+        super().__init__(fit, coef, se, (~fit.dropped).sum(axis=1) + variances)
 
     @property
     def variances(self) -> pd.DataFrame:
@@ -96,12 +68,6 @@ class Pointwise:
         curves = _expected(self._design, self._fit.coef.T, self._split(self._fit.effects))
         return pd.DataFrame(curves, self._design.rows, self._grid, copy=False)
 
-    def __repr__(self) -> str:
-        return ", ".join(f"{n} {word}" for word, n in Counter(self._fit.status).most_common())
-
-    def _by_term(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self._grid, [column.name for column in self._design.fixed])
-
     def _split(self, values: Array) -> list[Array]:
         return self._structure.by_term(values.transpose(1, 2, 0))
 
@@ -114,56 +80,36 @@ class FUIFit(CurveFit):
         design: Design,
         coef: Array,
         effects: Sequence[Array],
-        errors: RobustErrors | GaussianErrors,
+        errors: Inference,
+        support: Support,
         pointwise: Pointwise,
         *,
         facts: dict[str, object],
         notes: list[str],
     ) -> None:
-        self.pointwise, self._errors, grid = pointwise, errors, np.asarray(design.response.grid)
-        status, usable = pointwise._fit.status, pointwise._fit.usable
-        functions = {
-            column.name: Function(grid, estimate, errors.bands(unit[None])[0], usable)
-            for column, estimate, unit in zip(design.fixed, coef, np.eye(len(coef)), strict=True)
-        }
-        for word in sorted(set(status[~usable])):
-            places = listing(grid[status == word].tolist())
-            notes = [*notes, f"Not fitted ({word}), and left out of the smoothing: s = {places}."]
-        if design.family != "gaussian" and {CONSTANT, SEPARATED} & set(status):
-            notes.append(
-                "A constant or separated location is one where some effect is extreme. The curves "
-                "filled in there, with their bands, tests and predictions, understate it. For rare "
-                "events, add up neighbouring points."
-            )
+        self.pointwise = pointwise
+        scale = "effect on" if design.family == "gaussian" else SCALES[design.family]
         super().__init__(
             "Fast univariate inference",
             design,
-            functions,
+            coef,
             effects,
+            errors,
+            support,
             facts=facts | {"locations": repr(pointwise)},
-            units=_SCALES[design.family].format(design.response.name),
+            units=f"{scale} {design.response.name}",
             notes=notes,
         )
 
-    def test(self, terms: Any) -> HypothesisTest:
-        """Test that a term, each of a list of terms, or a contrast is zero along the whole grid.
-
-        A contrast is a mapping such as ``{"a": 1, "b": -1}``, or a matrix with a column for each
-        term. The statistic is the largest |estimate| / se, so one term's p-value is below 0.05
-        just when its 95% joint band excludes zero somewhere.
-        """
-        contrast, hypothesis = self._contrast(terms)
-        bands = self._errors.bands(contrast)
-        statistic = float(max(np.abs(ratio(band.centre, band.se)).max() for band in bands))
-        null = np.max([band.maxima for band in bands], axis=0)
-        method = f"largest |t|, {self._facts['inference']}, {len(null)} draws"
-        return HypothesisTest(hypothesis, statistic, p_value(statistic, null), method)
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Observed minus fitted curves; for a binomial response, as proportions."""
-        trials = 1.0 if self._design.trials is None else self._design.trials
-        return self._design.response.values / trials - self.fitted
+    def _combine(self, rows: Array, *, strict: bool = False) -> list[Combination]:
+        if not isinstance(self._inference, GaussianErrors):
+            return super()._combine(rows, strict=strict)
+        errors, found = self._inference.among(rows), []
+        for weights in rows:  # The paper adds up the smoothed terms, so each of them must be known.
+            own, units = self._combination(errors, weights, strict), np.eye(len(weights))
+            known = [self._support.uncertain(unit, strict=strict) for unit in units[weights != 0]]
+            found.append(replace(own, uncertain=own.uncertain & np.all(known, axis=0)))
+        return found
 
     def _expected(self, design: Design, effects: Sequence[Array]) -> Array:
-        return _expected(design, self.coef.to_numpy().T, effects)
+        return _expected(design, self._coef, effects)
