@@ -41,6 +41,13 @@ def describe(design: Design) -> dict[str, object]:
     return facts
 
 
+def subject_order(design: Design) -> Array:
+    """Rank the subjects by their data, so that a seed's draws ignore labels and row order."""
+    y = design.response.values
+    key = np.nan_to_num(y) @ np.cos(np.arange(y.shape[1]) ** 2.0)
+    return np.argsort(np.argsort(np.bincount(design.subject, key), kind="stable"))
+
+
 def linear_predictor(design: Design, coef: Array, effects: Sequence[Array] = ()) -> Array:
     """Curves (row, location) from ``coef`` (term, location) and the groups' own functions.
 

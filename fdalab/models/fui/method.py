@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fdalab.core.arrays import Array, Seed
+from fdalab.core.arrays import Seed
 from fdalab.core.inference.contributions import webb_multipliers
 from fdalab.data.arguments import check_choice, check_count, check_flag, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
-from fdalab.models.curve_fit import linear_predictor
+from fdalab.models.curve_fit import linear_predictor, subject_order
 from fdalab.models.fui import checks
 from fdalab.models.fui.covariances import AnalyticCovariance, BootstrapCovariance, GaussianErrors
 from fdalab.models.fui.pointwise import PointwiseFits, fit_pointwise, random_structure
@@ -82,7 +82,7 @@ def fui(
     positions = np.asarray(design.response.grid)
     knots = checks.check_smoother(positions, smoothing, knots, period)
     checks.check_job(design, inference, resamples, draws)
-    rng, order = seeded(seed), _subject_order(design)
+    rng, order = seeded(seed), subject_order(design)
     n = len(order)
 
     # Step 1, equation (1): a mixed model at each location. A bootstrap sample of subjects
@@ -153,10 +153,3 @@ def _published(
         covariance = BootstrapCovariance(first.refits, grid, smoothers, splines.criterion)
     method, seed = f"{inference}, {draws} draws", int(rng.integers(2**63))
     return GaussianErrors(splines.smooth(), smoothers, covariance, method, draws, seed)
-
-
-def _subject_order(design: Design) -> Array:
-    """Rank the subjects by their data, so that a seed's draws ignore labels and row order."""
-    y = design.response.values
-    key = np.nan_to_num(y) @ np.cos(np.arange(y.shape[1]) ** 2.0)
-    return np.argsort(np.argsort(np.bincount(design.subject, key), kind="stable"))
