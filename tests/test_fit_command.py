@@ -54,6 +54,31 @@ def test_family_level_and_warnings(table, capsys):
     assert "Windows-1252" in Path("results/summary.txt").read_text(encoding="utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:To put")
+@pytest.mark.parametrize(
+    ("formula", "method", "points"),
+    [(FORMULA, "fui", None), ("score ~ y + (1 | id)", "sofr_fpca", 6)],
+)
+def test_a_long_file(table, formula, method, points, capsys):
+    long = pd.wide_to_long(table.assign(trial=table.index % 4), "y", ["id", "trial"], "t", sep="_")
+    long.reset_index().to_csv("long.csv", index=False)
+    flags = ["--position", "t", "--by", "id, trial", "--method", method]
+    assert main(["fit", "long.csv", formula, *flags, *["--points=6"] * bool(points)]) == 0
+    wide = fdalab.from_long(
+        long.reset_index(), "y", position="t", by=["id", "trial"], points=points
+    )
+    expected = getattr(fdalab, method)(formula, wide if points else table).bands()
+    assert_frame_equal(pd.read_csv("results/bands.csv"), expected)
+    assert ("binned 48 curves" in capsys.readouterr().err) == bool(points)
+
+
+def test_inference_and_bare_headers(table):
+    table.rename(columns=lambda name: name.removeprefix("y_")).to_parquet("bare.parquet")
+    assert main(["fit", "bare.parquet", FORMULA, "--curve", "y", "--inference", "analytic"]) == 0
+    expected = fdalab.fui(FORMULA, table, inference="analytic").bands()
+    assert_frame_equal(pd.read_csv("results/bands.csv"), expected)
+
+
 def test_a_name_is_never_a_live_formula_in_the_export(table):
     table.rename(columns={"x": "=1+1", "score": "@sum"}).to_csv("curves.csv", index=False)
     assert main(["fit", "curves.csv", "y ~ `=1+1` + `@sum`"]) == 0
@@ -70,6 +95,9 @@ def test_a_name_is_never_a_live_formula_in_the_export(table):
         (["curves.csv", "y ~ log(x)"], "in line 3"),
         (["curves.csv", FORMULA, "--family", "binomial"], "must be 0 or 1"),
         (["curves.csv", FORMULA, "--family", "poisson", "--method", "famm"], "use --method fui"),
+        (["curves.csv", FORMULA, "--inference", "best"], "inference must be one of"),
+        (["curves.csv", FORMULA, "--points", "9"], "needs --position and --by"),
+        (["curves.csv", FORMULA, "--position", "x", "--by", "id"], "already a function of 'x'"),
         (["curves.csv", FORMULA, "--level", "95"], "between 0 and 1"),
         (["curves.csv", FORMULA, "--out", "curves.csv/out"], "Name a folder"),
     ],

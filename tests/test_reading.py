@@ -14,7 +14,6 @@ import fdalab
 from fdalab import InputError
 from fdalab.data import limits
 from fdalab.data.build import build_design
-from fdalab.data.files import sheets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -173,8 +172,7 @@ def test_a_file_that_cannot_be_trusted_is_refused(read, content, message):
 def test_absent_and_oversized_files(read, tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"Cannot read .*absent\.csv"):
         fdalab.read(tmp_path / "absent.csv")
-    for module in (limits, sheets):
-        monkeypatch.setattr(module, "MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 2**20)
     with pytest.raises(InputError, match=r"at least 4\.0 MiB, and the limit is 1\.0 MiB"):
         read(gzip.compress(b"0,0\n" * 2**20))
 

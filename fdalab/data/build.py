@@ -16,12 +16,14 @@ from fdalab.data import checks, groups, terms
 from fdalab.data.arguments import check_choice, listing
 from fdalab.data.design import Column, Data, Design, Grid, Needs, RandomTerm
 from fdalab.data.files.cells import is_number
+from fdalab.data.foreign import as_column
 from fdalab.data.formula import Formula, Variable, parse
 from fdalab.data.table import Table
 from fdalab.data.variables import Learnt, read_for_fit, read_for_new
 from fdalab.errors import InputError
 
 _ANYTHING = Needs(offset=True)
+_NEARLY_EMPTY = 0.2  # the share of a curve variable that must be observed to avoid a note
 _TRIALS = "_v999999_"  # an alias that no formula reaches
 _NOT_A_CURVE = (
     "{name!r} is one number a row, but {method} needs a curve: a 2-D array, or columns such as "
@@ -99,6 +101,8 @@ def build_curves(
     ``curves`` is a 2-D array, a DataFrame of one curve variable, or a name in ``data``.
     """
     name, rows = "curves", None
+    if not isinstance(curves, list | tuple):
+        curves = as_column(curves)
     if isinstance(curves, str):
         name, table = curves, Table(data)
     elif isinstance(curves, pd.DataFrame):
@@ -174,6 +178,7 @@ def _build(
         formula.text, response, fixed, groups.arrange(random), values.rows, left_out, family
     )
     _check_needs(design, formula, needs)
+    notes = _nearly_empty([response, *_curves(design)])
 
     offset, trials = _offset(formula, values, response), None
     if formula.failures:
@@ -186,15 +191,28 @@ def _build(
     concurrent = [_beside(c, response) for c in _curves(design) if response.is_curve]
     for array in concurrent + ([] if offset is None else [offset]):
         np.copyto(response.values, np.nan, where=np.isnan(array))
-    crossed = {"crossed": True} if needs.crossed else {}
-    groups.check_groups(design.random, concurrent=response.is_curve, **crossed)
-    return replace(design, offset=offset, trials=trials, rebuild=recipe)
+    groups.check_groups(design.random, concurrent=response.is_curve, crossed=needs.crossed)
+    return replace(design, offset=offset, trials=trials, notes=notes, rebuild=recipe)
 
 
 def _curves(design: Design) -> list[Column]:
     """The curves on the right, each once."""
     columns = [*design.fixed, *(column for term in design.random for column in term.columns)]
     return list({column.name: column for column in columns if column.is_curve}.values())
+
+
+def _nearly_empty(columns: list[Column]) -> tuple[str, ...]:
+    """A note on the first curve variable whose curves seem to have positions of their own."""
+    for column in (column for column in columns if column.is_curve):
+        rows, points = column.values.shape
+        if (share := 1 - np.isnan(column.values).mean()) < _NEARLY_EMPTY:
+            return (
+                f"The grid of {column.name!r} is nearly empty: on average, {share * rows:.1f} of "
+                f"the {rows:,} curves have a value at each of its {points:,} points. If positions "
+                "differ from curve to curve, put them on a coarser common grid with "
+                "fdalab.from_long(..., points=).",
+            )
+    return ()
 
 
 def _offset(formula: Formula, values: terms.Values, response: Column) -> Array | None:

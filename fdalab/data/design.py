@@ -1,6 +1,6 @@
 """What a formula and a table become: the arrays that every model starts from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -10,7 +10,7 @@ import pandas as pd
 from fdalab.core.arrays import Array
 from fdalab.errors import InputError
 
-Data: TypeAlias = pd.DataFrame | Mapping[str, Any]  # one row a curve
+Data: TypeAlias = Any  # one row a curve: a mapping, or a table of pandas or another library
 Grid: TypeAlias = Any  # positions, or a mapping from curve names to positions, or None
 
 INTERCEPT = "Intercept"

@@ -8,8 +8,10 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.formula import Formula as TermParser
@@ -17,6 +19,17 @@ from formulaic.transforms import TRANSFORMS
 
 from fdalab.data.arguments import suggest
 from fdalab.errors import InputError
+
+
+def relevel(factor: Any, ref: object) -> pd.Series:
+    """R's ``relevel``: the factor with ``ref`` as its first level, and so as its reference."""
+    values = pd.Series(getattr(factor, "__wrapped__", factor)).astype("category")  # inside C()
+    levels = sorted(values.cat.categories, key=lambda level: str(level) != str(ref))
+    if str(levels[0]) != str(ref):
+        hint = suggest(ref, [str(level) for level in levels], "Its levels")
+        raise InputError(f"In relevel, the factor has no level {ref!r}. {hint}")
+    return values.cat.reorder_categories(levels)
+
 
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "tanh")
 _BY_VALUE = ("where", "clip", "round", "isin", "digitize", "interp", "nan_to_num", "sinc", "array")
@@ -28,7 +41,7 @@ ELEMENTWISE = {name: getattr(np, name) for name in _NUMPY} | {
 }
 FUNCTIONS = (
     {name: TRANSFORMS[name] for name in ("C", "contr", "center", "scale", "poly", "bs", "cr", "cc")}
-    | {"factor": TRANSFORMS["C"]}
+    | {"factor": TRANSFORMS["C"], "relevel": relevel}
     | ELEMENTWISE
 )
 
@@ -41,7 +54,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _CONSTANT = re.compile(r"True|False|None|pi|(np|contr)\.\w+")
-_FACTOR_CALL = re.compile(r"\b(C|factor)\s*\(\s*$")
+_FACTOR_CALL = re.compile(r"\b(C|factor|relevel)\s*\(\s*$")
 
 
 @dataclass(frozen=True)

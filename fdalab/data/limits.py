@@ -11,19 +11,22 @@ MAX_VALUES = 250_000_000  # rows x points of one curve variable
 MAX_COLUMNS = 500  # of the fixed effects, or of one random term
 MAX_FILE_BYTES = 2**31  # once unpacked
 
+_FEWER = "Use fewer rows, or average neighbouring points."
 _GIB = 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_size(name: str, rows: int, points: int = 1) -> None:
+def check_size(name: str, rows: int, points: int = 1, remedy: str = _FEWER) -> None:
     """Refuse a variable past the stated limits, or too large to hold, before it is copied."""
     if rows > MAX_ROWS or points > MAX_POINTS or rows * points > MAX_VALUES:
         raise InputError(
             f"{name!r} has {rows:,} rows of {points:,} points, {_amount(8 * rows * points)} as "
             f"numbers. The limits are {MAX_ROWS:,} rows, {MAX_POINTS:,} points and "
-            f"{MAX_VALUES:,} values. Use fewer rows, or average neighbouring points."
+            f"{MAX_VALUES:,} values. {remedy}"
         )
-    check_memory(3 * 8 * rows * points, f"Holding {name!r} ({rows:,} rows of {points:,} points)")
+    check_memory(
+        3 * 8 * rows * points, f"Holding {name!r} ({rows:,} rows of {points:,} points)", remedy
+    )
 
 
 def check_file_size(name: str, size: int) -> None:
@@ -36,9 +39,7 @@ def check_file_size(name: str, size: int) -> None:
     check_memory(4 * size, f"Reading {name}")
 
 
-def check_memory(
-    estimate: float, job: str, remedy: str = "Use fewer rows, or average neighbouring points."
-) -> None:
+def check_memory(estimate: float, job: str, remedy: str = _FEWER) -> None:
     """Refuse a ``job`` whose peak, ``estimate`` bytes, is more than the memory that is free.
 
     ``job`` starts the message: "fui on 8,765 curves of 1,440 points".

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from fdalab.core.arrays import Array
 from fdalab.data.arguments import listing, show, suggest
 from fdalab.data.design import Data
+from fdalab.data.foreign import as_column, as_table
 from fdalab.data.limits import check_size
 from fdalab.errors import InputError
 
@@ -33,16 +34,10 @@ class Source:
 
 
 class Table:
-    """One interface to a DataFrame or a mapping. Only the variables asked for are ever read."""
+    """One interface to any table or mapping. Only the variables asked for are ever read."""
 
     def __init__(self, data: Data) -> None:
-        if not isinstance(data, pd.DataFrame | Mapping):
-            hint = " Read a file with fdalab.read(path)." if isinstance(data, str) else ""
-            raise InputError(
-                "data must be a DataFrame with one row a curve, or a mapping from names to "
-                f"arrays, not a {type(data).__name__}.{hint}"
-            )
-        self._data = data
+        self._data = data = as_table(data)
         self._keys = list(data.keys())
         self._names = [unicodedata.normalize("NFC", str(key)).strip() for key in self._keys]
         # A mapping's rows are numbered when its first variable is read.
@@ -57,6 +52,7 @@ class Table:
     def variables(self) -> list[str]:
         """The names that a formula can use, with each family of columns named once."""
         stems = [(m[1] or m[3]) if (m := _MEMBER.fullmatch(n)) else n for n in self._names]
+        stems = [re.sub(r"^(.+)\.\1$", r"\1", stem) for stem in stems]  # R's y.y_1
         sizes = pd.Series(stems).value_counts()
         names = (s if sizes[s] > 2 else n for s, n in zip(stems, self._names, strict=True))
         return list(dict.fromkeys(names))
@@ -77,6 +73,11 @@ class Table:
             return source
         if " " in name and all(self.find(word) for word in name.split()):
             hint = f"Is a + missing between {listing(name.split())}?"
+        elif len(bare := [n for n in self._names if re.fullmatch(_POSITION, n)]) > 2:
+            hint = (
+                f"If the columns {listing(bare, 3)} are its points, name them {name}_{bare[0]} "
+                f"and so on; fdalab.read does that with curve={name!r}."
+            )
         else:
             hint = suggest(name, self.variables(), "The variables")
         raise InputError(f"The data have no column or curve variable {name!r}. {hint}")
@@ -153,7 +154,7 @@ class Table:
         name, column = self._names[found[0]], self._column(found[0])
         if column.ndim == 1:
             return Source(name, (found[0],))
-        positions = _numbered(column.columns) if isinstance(column, pd.DataFrame) else None
+        positions = numbered(column.columns) if isinstance(column, pd.DataFrame) else None
         if positions is not None and not (np.diff(positions) > 0).all():
             positions = None
         return Source(name, (found[0],), column.shape[1], positions)
@@ -162,6 +163,8 @@ class Table:
         """Columns ``name_<number>`` or ``name.<number>``; without those, ``name<number>``."""
         # "x12" could be point 2 of x1 or point 12 of x, so a bare number cannot follow a digit.
         endings = [rf"[_. ])({_POSITION})"] + [r")(\d+)"] * (not name[-1:].isdigit())
+        # R writes the matrix column y as y.y_1 if it has column names, or as y.V1 or y.X1.
+        endings.append(rf"\.(?:{re.escape(name)}[_. ]?|[VX]))({_POSITION})")
         for ending in endings:
             pattern = re.compile(f"({re.escape(name)}{ending}", re.IGNORECASE)
             styles: dict[str, list[tuple[float, int]]] = {}
@@ -195,7 +198,8 @@ class Table:
         """Refuse y_0_5 or y..6 beside y_1 or y.1: a point whose position cannot be read."""
         stem = style[: len(name)]
         # Beside y_1, a digit straight after the name starts another name, as in y2_1.
-        pattern = re.compile(rf"{re.escape(stem)}{'[-+_., ]' * (style != stem)}[-+_., \d]*\d")
+        start = re.escape(stem) + "[-+_., ]" * (style != stem)
+        pattern = re.compile(rf"(?:{start}|{re.escape(style)})[-+_., \d]*\d")
         rest = [n for k, n in enumerate(self._names) if k not in members and pattern.fullmatch(n)]
         rest = [n for n in rest if n[: len(style)] == style or n[: len(style)] not in others]
         if rest:
@@ -209,13 +213,9 @@ class Table:
         data, name = self._data, self._names[k]
         column = data.iloc[:, k] if isinstance(data, pd.DataFrame) else data[self._keys[k]]
         try:
-            if isinstance(column, np.ma.MaskedArray):
-                column = np.ma.filled(column.astype(float), np.nan)
-            elif not isinstance(column, np.ndarray | pd.DataFrame):
-                # A Series keeps the type of each value, so None stays missing among text.
-                column = pd.Series(column) if pd.api.types.is_list_like(column) else column
+            column = as_column(column)
             if isinstance(column, pd.DataFrame):
-                if (positions := _numbered(column.columns)) is not None:
+                if (positions := numbered(column.columns)) is not None:
                     column = column.iloc[:, np.argsort(positions, kind="stable")]
             elif np.ndim(column) == 1 and column.dtype == object:
                 first = next((cell for cell in column if pd.isna(cell) is not True), np.nan)
@@ -224,7 +224,8 @@ class Table:
                     column = np.array([gap if pd.isna(c) is True else c for c in column])
         except ValueError:
             raise InputError(
-                f"The curves of {name!r} differ in length. Put them on one grid, with NaN for gaps."
+                f"The curves of {name!r} differ in length. Put them on one grid, with NaN for "
+                "gaps, or give a long table to fdalab.from_long(..., points=)."
             ) from None
         if np.ndim(column) not in (1, 2):
             raise InputError(
@@ -280,7 +281,7 @@ def where(rows: pd.Index, row: int | np.integer) -> str:
     return f"{'line' if rows.name == 'line' else 'row'} {show(rows[row])}"
 
 
-def _numbered(labels: Iterable[object]) -> Array | None:
+def numbered(labels: Iterable[object]) -> Array | None:
     """The positions of columns that are labelled by numbers, such as 0.5 or y_0.5."""
     matches = [re.fullmatch(rf"(?:.+?[_. ])??({_POSITION})", str(label)) for label in labels]
     positions = np.array([float(m[1].replace(",", ".")) if m else np.nan for m in matches])

@@ -152,6 +152,8 @@ def _explained(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error.__cause__ or error
+        if isinstance(cause, InputError):  # one of ours, which formulaic has wrapped
+            raise cause from None
         reason = ALIAS.sub("...", str(cause).partition("\n")[0]).rstrip(".")
         raise InputError(
             f"Cannot compute {name!r}: {reason}. Arithmetic needs numbers, and a curve or "

@@ -22,7 +22,7 @@ def city_years(days: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     ``ozone_365``, without 29 February. Days without a count of deaths are taken to be average,
     and a year with fewer than 350 counts has no mortality.
     """
-    table = Table(days if isinstance(days, pd.DataFrame) else read(days))
+    table = Table(read(days) if isinstance(days, str | os.PathLike) else days)
     city, dates = table.labels(table.require("city")), _dates(table)
     ozone, deaths, population = (
         table.numbers(table.require(name)) for name in ("ozone", "deaths", "population")

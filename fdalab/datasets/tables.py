@@ -1,6 +1,5 @@
 """What the loaders share: R's data files in, and a table with curve variables out."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,19 +8,15 @@ import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
+from fdalab.data.files.formats import r_objects
+from fdalab.data.files.sheets import unpacked
 
 DAYS_A_YEAR = 365.25
 
 
 def read_r_table(path: Path) -> dict[str, Any]:
     """The columns of the one data frame in an .rda file. A column may be a matrix."""
-    import rdata
-
-    # A plain dictionary holds matrix columns, and spares a copy of the large tables.
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": lambda columns, _: columns}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
-        (table,) = rdata.read_rda(path, constructor_dict=classes).values()
+    (table,) = r_objects(unpacked(path)).values()
     return {str(name): column for name, column in table.items()}
 
 
@@ -36,10 +31,12 @@ def sex(is_female: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.asarray(is_female, dtype=int), ["male", "female"])
 
 
-def curve(name: str, values: Array, positions: Iterable[float] | None = None) -> pd.DataFrame:
+def curve(
+    name: str, values: Array, positions: Iterable[float] | None = None, digits: int = 6
+) -> pd.DataFrame:
     """The columns ``name_<position>`` of a curve variable (row, point)."""
     positions = range(1, values.shape[1] + 1) if positions is None else positions
-    return pd.DataFrame(values, columns=[f"{name}_{s:.6g}" for s in positions])
+    return pd.DataFrame(values, columns=[f"{name}_{s:.{digits}g}" for s in positions])
 
 
 def table(covariates: dict[str, Any], *curves: pd.DataFrame) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def convert(
             doubts[-1] += f", {doubt[1]}."
     if doubts:
         more = f" {len(doubts) - 3} more columns are in doubt." if len(doubts) > 3 else ""
-        warnings.warn(" ".join(doubts[:3]) + more, stacklevel=4)
+        warnings.warn(" ".join(doubts[:3]) + more, stacklevel=5)
     return typed
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from fdalab.data.arguments import check_choice, check_count, show
-from fdalab.data.files import cells, sheets
+from fdalab.data.files import cells, formats, sheets
 from fdalab.data.files.sheets import Cell
 from fdalab.errors import InputError
 
@@ -29,14 +29,28 @@ def read(
     header: int | None = None,
     missing: Iterable[str | float] = (),
     keep: Iterable[str] = (),
+    curve: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV or TSV file, gzipped or not, or an .xlsx workbook.
+    """Read a table: CSV, TSV, .xlsx, parquet, feather, or a file of R, MATLAB, Stata, SPSS or SAS.
 
     Every option is found from the file where that is safe, and an error asks for it where not.
-    ``header`` is the line with the column names, from 1. ``missing`` lists further spellings of
-    a missing value, such as -999, and ``keep`` words that are not missing, such as "null".
+    ``sheet`` is a sheet of a workbook, or a table in an .rda or .mat file. ``header`` is the line
+    with the column names, from 1. ``missing`` lists further spellings of a missing value, such as
+    -999, and ``keep`` words that are not missing, such as "null". ``curve`` names the curve whose
+    points are the columns headed by bare numbers.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "curves.csv")
+    ...     _ = file.write_text("id;0;0,5;1\\nann;1,5;2;NA\\nbob;2,5;3;4")
+    ...     read(file, curve="y")
+        id  y_0  y_0.5  y_1
+    0  ann  1.5      2  NaN
+    1  bob  2.5      3  4.0
     """
-    table = read_by_line(path, sheet, encoding, separator, decimal, header, missing, keep)
+    table = read_by_line(path, sheet, encoding, separator, decimal, header, missing, keep, curve)
     return table.reset_index(drop=True)
 
 
@@ -49,39 +63,78 @@ def read_by_line(
     header: int | None,
     missing: Iterable[str | float],
     keep: Iterable[str],
+    curve: str | None,
 ) -> pd.DataFrame:
-    """``read``, with each row labelled by its line in the file, for messages."""
+    """``read``, with each row labelled by its line or its number in the file, for messages."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read takes the path of a file, not a {type(path).__name__}.")
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     if header is not None:
         check_count("header", header)
+    for option, value in {"sheet": sheet, "encoding": encoding, "curve": curve}.items():
+        if value is not None and not (isinstance(value, str) and value):
+            raise InputError(f"{option} must be a name, as text, not {show(value)}.")
+    gaps, levels = _texts("missing", missing), _texts("keep", keep)
     file = Path(path).expanduser()
-    loaded = sheets.load(file, sheet, encoding, separator)
-    if len(loaded.rows) < 2:
-        raise InputError(f"{file.name} holds no table: it needs a header and rows below it.")
+    content = sheets.unpacked(file)
+    if kind := formats.format_of(content):
+        if encoding or separator or decimal or header:
+            raise InputError(
+                f"{file.name} is a {kind} file, not text. "
+                "Leave out encoding, separator, decimal and header."
+            )
+        table = formats.load(kind, file, content, sheet)
+        codes = [*gaps, *(float(gap.replace(",", ".")) for gap in gaps if cells.is_number(gap))]
+        table = table.mask(table.isin(codes)) if codes else table
+        table.index = pd.RangeIndex(1, len(table) + 1)
+    else:
+        loaded = sheets.load(content, file.name, sheet, encoding, separator)
+        table = _table(loaded, file.name, header, decimal, gaps, levels, curve is not None)
+    return table if curve is None else _name_points(table, curve, file.name)
 
-    header = header or _find_header(loaded.rows, file.name)
+
+def _table(
+    loaded: sheets.Sheet,
+    file: str,
+    header: int | None,
+    decimal: str | None,
+    missing: set[str],
+    keep: set[str],
+    numeric_header: bool,
+) -> pd.DataFrame:
+    """The typed columns of a text file or a workbook."""
+    if len(loaded.rows) < 2:
+        raise InputError(f"{file} holds no table: it needs a header and rows below it.")
+    header = header or _find_header(loaded.rows, file, numeric_header)
     if header not in loaded.rows:
-        raise InputError(f"Line {header} of {file.name} is empty, so it cannot be the header.")
+        raise InputError(f"Line {header} of {file} is empty, so it cannot be the header.")
     names = [_name(cell) for cell in loaded.rows[header]]
     body = {line: row for line, row in loaded.rows.items() if line > header}
-    _drop_notes(body, names, file.name)
+    _drop_notes(body, names, file)
     if not body:
-        raise InputError(f"{file.name} has no rows below its header in line {header}.")
-    columns = _columns(body, names, file.name, is_text=loaded.separator is not None)
-
-    codes = [missing] if isinstance(missing, str | int | float) else missing
+        raise InputError(f"{file} has no rows below its header in line {header}.")
+    columns = _columns(body, names, file, is_text=loaded.separator is not None)
     typed = cells.convert(
-        columns,
-        list(body),
-        separator=loaded.separator,
-        decimal=decimal,
-        missing={str(code) for code in codes},
-        keep={keep} if isinstance(keep, str) else set(keep),
+        columns, list(body), separator=loaded.separator, decimal=decimal, missing=missing, keep=keep
     )
     return pd.DataFrame(typed, index=pd.Index(list(body), name="line"))
+
+
+def _texts(option: str, values: object) -> set[str]:
+    listed = [values] if isinstance(values, str | int | float) else values
+    if not isinstance(listed, Iterable):
+        raise InputError(f"{option} must be a value or a list of values, not {show(values)}.")
+    return {str(value) for value in listed}
+
+
+def _name_points(table: pd.DataFrame, curve: str, file: str) -> pd.DataFrame:
+    """Rename the columns 0, 0.5, ... to curve_0, curve_0.5, ..."""
+    numbers = {name: str(name).replace("\N{MINUS SIGN}", "-").replace(",", ".") for name in table}
+    points = {name: f"{curve}_{text}" for name, text in numbers.items() if cells.is_number(text)}
+    if not points:
+        raise InputError(f"No column of {file} has a number for its name. Leave out curve=.")
+    return table.rename(columns=points)
 
 
 def _name(cell: Cell) -> str:
@@ -92,7 +145,7 @@ def _filled(row: Sequence[Cell]) -> int:
     return len(row) - row.count("")
 
 
-def _find_header(rows: dict[int, list[Cell]], file: str) -> int:
+def _find_header(rows: dict[int, list[Cell]], file: str, numeric: bool) -> int:
     """The first line that is about as wide as the table. Narrower ones above it are titles."""
     top = list(rows)[:200]
     widest = max(_filled(rows[line]) for line in top)
@@ -105,12 +158,18 @@ def _find_header(rows: dict[int, list[Cell]], file: str) -> int:
         if not has_numbers and width > _filled(rows[top[at]]):
             at = top.index(line)
     names = [cell for cell in rows[top[at]] if cell != ""]
-    if all(map(cells.is_number, names)):
+    # Positions increase, which a first row of data rarely does.
+    if all(map(cells.is_number, names)) and not (numeric and _increasing(names)):
         raise InputError(
             f"{file} seems to have no header: line {top[at]} holds only numbers. Add a line of "
             f"names, such as id,x,y_1,y_2, or pass header={top[at]} if these are the names."
         )
     return top[at]
+
+
+def _increasing(numbers: Sequence[Cell]) -> bool:
+    values = [float(str(number).replace(",", ".")) for number in numbers]
+    return values == sorted(set(values))
 
 
 def _drop_notes(body: dict[int, list[Cell]], names: list[str], file: str) -> None:
@@ -131,7 +190,7 @@ def _drop_notes(body: dict[int, list[Cell]], names: list[str], file: str) -> Non
         warnings.warn(
             f"{file} ends with a note from line {line}, {show(''.join(map(str, row)))}, "
             "which was left out.",
-            stacklevel=4,
+            stacklevel=5,
         )
     if len(body) > 1:
         (line, first), (_, second) = list(body.items())[:2]

@@ -1,9 +1,11 @@
 """A file to rows of cells: compression, encodings, separators and workbooks."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import re
 import warnings
 import zipfile
@@ -15,7 +17,7 @@ from statistics import median_high
 from typing import Any, TypeAlias
 
 from fdalab.data.arguments import listing, show
-from fdalab.data.limits import MAX_FILE_BYTES, check_file_size, check_memory
+from fdalab.data.limits import check_file_size, check_memory
 from fdalab.errors import InputError
 
 Cell: TypeAlias = str | int | float  # only a workbook has cells that are numbers already
@@ -27,6 +29,7 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 _SAVE_AS = "Save the table as CSV or .xlsx."
 _BYTES_A_CELL = 100
 
@@ -39,33 +42,41 @@ class Sheet:
     separator: str | None  # None for a workbook
 
 
-def load(path: Path, sheet: str | None, encoding: str | None, separator: str | None) -> Sheet:
-    """Read any supported file. Its content tells its format, whatever its extension."""
+def unpacked(path: Path) -> bytes:
+    """A file's content, less any gzip, bzip2 or xz compression."""
     try:
         check_file_size(path.name, path.stat().st_size)
         content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = _unzip(content, path.name)
-    except (OSError, EOFError, zlib.error) as error:
+        for start, library in _COMPRESSIONS.items():
+            if re.match(start, content):
+                return _unpack(library, content, path.name)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         reason = getattr(error, "strerror", None) or f"its compression is damaged ({error})"
         raise InputError(f"Cannot read {path}: {reason}.") from None
+    return content
+
+
+def load(
+    content: bytes, name: str, sheet: str | None, encoding: str | None, separator: str | None
+) -> Sheet:
+    """Read a workbook or text. The content tells which, whatever the file's extension."""
     if content.startswith(b"PK\x03\x04"):
-        return Sheet(_workbook(content, path.name, sheet), None)
+        return Sheet(_workbook(content, name, sheet), None)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old .xls workbook, or has a password. {_SAVE_AS}")
+        raise InputError(f"{name} is an old .xls workbook, or has a password. {_SAVE_AS}")
     if sheet is not None:
-        raise InputError(f"{path.name} is not a workbook, so it has no sheet {sheet!r}.")
-    return _split(_decode(content, path.name, encoding), path.name, separator)
+        raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
+    return _split(_decode(content, name, encoding), name, separator)
 
 
-def _unzip(content: bytes, name: str) -> bytes:
-    """Measure first, so that a small file that unpacks to a huge one is refused, not held."""
-    size = 0
-    with gzip.open(io.BytesIO(content)) as file:
-        while size <= MAX_FILE_BYTES and (block := file.read(2**24)):
-            size += len(block)
-    check_file_size(name, size)
-    return gzip.decompress(content)
+def _unpack(library: Any, content: bytes, name: str) -> bytes:
+    """Check the size as it grows, so that a small file that unpacks to a huge one is refused."""
+    whole = io.BytesIO()
+    with library.open(io.BytesIO(content)) as file:
+        while block := file.read(2**24):
+            whole.write(block)
+            check_file_size(name, whole.tell())
+    return whole.getvalue()
 
 
 def _decode(content: bytes, name: str, encoding: str | None) -> str:
@@ -79,6 +90,10 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding. Try 'cp1252' or 'utf-8'.") from None
     except UnicodeDecodeError as error:
+        if known is None and b"\0" in content[:2000].rstrip(b"\0"):
+            raise InputError(
+                f"{name} is not plain text, nor a binary format that fdalab reads. {_SAVE_AS}"
+            ) from None
         line = len((content[: error.start] + b".").splitlines())
         text = content.decode("cp1252", errors="replace")
         # Valid multi-byte letters elsewhere mean UTF-8 with a damaged byte, not a code page.
@@ -94,7 +109,7 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
             warnings.warn(
                 f"{name} is not UTF-8, so it was read as Windows-1252: line {line} has "
                 f"{show(word)}. If that is wrong, name the encoding, as in encoding='cp1250'.",
-                stacklevel=5,
+                stacklevel=6,
             )
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
