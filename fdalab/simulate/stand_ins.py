@@ -12,8 +12,9 @@ from scipy.special import expit
 
 from fdalab import datasets
 from fdalab.core.arrays import Array, Seed
-from fdalab.data.arguments import check_choice
+from fdalab.data.arguments import check_choice, seeded
 from fdalab.datasets.tables import curve, sex, table
+from fdalab.datasets.walking import PACES
 
 __all__ = ["real_or_simulated", "simulate"]
 
@@ -39,9 +40,15 @@ def real_or_simulated(name: str) -> tuple[pd.DataFrame, str]:
 
 
 def simulate(name: str, *, seed: Seed = None) -> pd.DataFrame:
-    """A stand-in for ``fdalab.datasets.<name>()``."""
+    """A stand-in for ``fdalab.datasets.<name>()``.
+
+    Examples
+    --------
+    >>> list(simulate("gait", seed=1))[:6]
+    ['id', 'trial', 'pace', 'speed', 'force_0', 'force_1']
+    """
     check_choice("name", name, tuple(_SETS))
-    return _SETS[name][1](np.random.default_rng(seed))
+    return _SETS[name][1](seeded(seed))
 
 
 def _waves(rng: np.random.Generator, count: int, points: int, size: int = 10) -> Array:
@@ -168,10 +175,66 @@ def _photometry(rng: np.random.Generator) -> pd.DataFrame:
     return table(covariates, curve("photometry", rng.normal(signal, 0.05)))
 
 
+def _gait(rng: np.random.Generator) -> pd.DataFrame:
+    walker, trial = _visits(np.full(10, 60))
+    pace = rng.permuted(np.tile(np.arange(60) % 3, (10, 1)), axis=1).ravel()
+    speed = rng.normal(np.array([1.1, 1.45, 1.95])[pace] + rng.normal(0, 0.1, 10)[walker], 0.1)
+    extra = (speed - 1.45)[:, None] * rng.normal(1, 0.25, 10)[walker, None]
+    s = np.linspace(0, 1, 101)
+    loaded = (1 - np.exp(-s / 0.012)) * expit((0.905 - s) / 0.022)
+    # The heel strikes, the leg takes the weight, the body vaults over it, and the toes push off.
+    force = 0.85 + 0.55 * extra * np.exp(-s / 0.25) + (0.2 + 0.9 * extra) * _bump(s, 0.02, 0.007)
+    force += (0.85 + 0.35 * extra) * _bump(s, 0.22 - 0.04 * extra, 0.085)
+    force += (0.1 - 0.75 * extra) * _bump(s, 0.5, 0.11) + (1 + 0.2 * extra) * _bump(s, 0.77, 0.11)
+    force *= rng.normal(1, 0.08, 10)[walker, None]
+    force += 0.08 * _waves(rng, 10, 101)[walker] + 0.05 * _waves(rng, 600, 101, 30)
+    covariates = {
+        "id": walker + 1,
+        "trial": trial + 1,
+        "pace": pd.Categorical.from_codes(pace, PACES),
+        "speed": speed,
+    }
+    return table(covariates, curve("force", rng.normal(loaded * force + 0.03, 0.01), range(101)))
+
+
+def _eeg(rng: np.random.Generator) -> pd.DataFrame:
+    person, item = _visits(np.full(10, 426))
+    ms, frequency = np.arange(1, 39) * 1000 / 128, rng.normal(0, 2.2, 426)
+    length = rng.normal(4 - 0.55 * frequency, 1.3).round().clip(1, 12)
+
+    def background(count: int) -> Array:
+        """Brain activity that has nothing to do with the phrase, strongest near 10 Hz."""
+        hertz = np.arange(1, 40)
+        angles = 2 * np.pi * np.outer(hertz, ms / 1000)
+        sizes = 0.14 + 0.22 * _bump(hertz, 10, 2.5) - 0.11 * expit((hertz - 22) / 3)
+        cosine, sine = rng.normal(0, sizes, (2, count, len(hertz)))
+        return cosine @ np.cos(angles) + sine @ np.sin(angles)
+
+    front = 0.5 - 6.5 * _bump(ms, 137, 18) + 2.7 * _bump(ms, 250, 35)
+    back = -0.7 + 3.7 * _bump(ms, 128, 15) - 1.7 * _bump(ms, 180, 13)
+    noise, curves = background(4260), []
+    for name, behind in {"Fz": 0.0, "Cz": 0.05, "Pz": 0.4, "Oz": 1.0}.items():
+        noise = 0.75 * noise + 0.66 * background(4260)  # neighbouring electrodes hear much the same
+        evoked = np.outer(rng.normal(1, 0.25, 10), (1 - behind) * front + behind * back)
+        signal = (evoked + background(10))[person] + 0.8 * background(426)[item]
+        signal -= np.outer(frequency[item], 0.15 * _bump(ms, 135, 15))
+        curves.append(curve(name, signal + 7 * noise, ms, digits=7))
+    covariates = {
+        "id": person + 1,
+        "item": item + 1,
+        "memory": rng.uniform(0.53, 0.89, 10)[person],
+        "frequency": frequency[item],
+        "length": length[item],
+    }
+    return table(covariates, *curves)
+
+
 _SETS: dict[str, tuple[str, Callable[[np.random.Generator], pd.DataFrame]]] = {
     "canadian_weather": ("Canadian weather data", _canadian_weather),
     "dti": ("DTI data", _dti),
+    "eeg": ("EEG data", _eeg),
     "fmri_pain": ("fMRI pain data", _fmri_pain),
+    "gait": ("gait data", _gait),
     "ndar": ("NDAR data", _ndar),
     "nhanes": ("NHANES data", _nhanes),
     "photometry": ("photometry data", _photometry),
