@@ -1,8 +1,13 @@
 """The loaders on the real files and on made ones, and downloads from a local server."""
 
 import hashlib
+import os
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +17,8 @@ from numpy.testing import assert_array_equal
 
 from fdalab import datasets
 from fdalab.data.build import build_curves
-from fdalab.datasets import DataUnavailable, accelerometry, files
+from fdalab.datasets import DataUnavailable, accelerometry, download, files
+from fdalab.simulate import stand_ins
 
 CONTENT = b"some data\n" * 1000
 SHA256 = "sha256:" + hashlib.sha256(CONTENT).hexdigest()
@@ -32,7 +38,11 @@ def folder(tmp_path, monkeypatch):
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests += 1
-        self.send_response(404 if self.path == "/absent" else 200)
+        usual = (404 if self.path == "/absent" else 200, None)
+        status, wait = self.server.script.pop(0) if self.server.script else usual
+        self.send_response(status)
+        if wait:
+            self.send_header("Retry-After", wait)
         self.send_header("Content-Length", str(len(self.server.content)))
         self.end_headers()
         self.wfile.write(self.server.content[: 100 if self.path == "/cut" else None])
@@ -47,10 +57,12 @@ def serve(folder, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), Handler)
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
 
-    def serve(path="/file", checksum=SHA256, content=CONTENT):
-        server.requests, server.content = 0, content
+    def serve(path="/file", checksum=SHA256, content=CONTENT, script=(), names=("set/file",)):
+        """``script`` gives the first answers, as (status, Retry-After)."""
+        server.requests, server.content, server.script, server.waits = 0, content, list(script), []
         source = {"url": f"http://127.0.0.1:{server.server_port}{path}", "checksum": checksum}
-        monkeypatch.setattr(files, "sources", lambda: {"set/file": source})
+        monkeypatch.setattr(files, "sources", lambda: dict.fromkeys(names, source))
+        monkeypatch.setattr(download, "time", SimpleNamespace(sleep=server.waits.append))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("FDALAB_OFFLINE", "0")
         return server
@@ -88,8 +100,64 @@ def test_a_failed_download_leaves_no_file(serve, options, reason):
     server = serve(**options)
     with pytest.raises(DataUnavailable, match=reason):
         files.fetch("set/file")
-    assert server.requests == 1
+    assert server.requests == (2 if options == {"path": "/cut"} else 1)
     assert list((files.cache_folder() / "set").iterdir()) == []
+
+
+def test_a_busy_server_loses_nothing_and_is_given_the_time_it_asks_for(serve, capsys):
+    names = [f"set/{k}" for k in range(76)]
+    script = [(429, "7"), (503, None), (500, "soon"), (200, None)]
+    script += [(503, formatdate(time.time() + 90, usegmt=True)), (200, None)]
+    server = serve(names=[*names, "other/file"], script=script + [(429, None), (200, None)] * 74)
+    assert all(files.fetch(name).read_bytes() == CONTENT for name in names)
+    assert server.waits[:3] == [7, 2, 4] and 30 < server.waits[3] <= 90
+    assert server.requests == 76 + len(server.waits) == 154
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 1 and "Downloading set: 100%" in shown and "76/76" in shown
+
+
+@pytest.mark.parametrize(
+    ("script", "waits", "reason"),
+    [([(503, None)] * 6, [1, 2, 4, 8, 16], "HTTP 503"), ([(429, "3600")], [], "3600 seconds")],
+)
+def test_giving_up_says_what_to_do_and_the_next_run_resumes(serve, script, waits, reason):
+    server = serve(names=["gait/a", "gait/b", "gait/c"], script=[(200, None), *script])
+    message = rf"^gait/b .*http://127.*{reason}.*again resumes.*stand_ins.simulate\('gait'\)"
+    with pytest.raises(DataUnavailable, match=message):
+        files.fetch("gait/a")
+    assert server.waits == waits
+    server.requests = 0
+    assert files.fetch("gait/c").read_bytes() == CONTENT and server.requests == 2
+
+
+def test_a_download_has_the_rights_of_any_new_file(serve):
+    serve()
+    path = files.fetch("set/file")
+    path.with_name("usual").touch()
+    assert path.stat().st_mode == path.with_name("usual").stat().st_mode
+
+
+@pytest.mark.parametrize("held", [CONTENT, b"damaged"], ids=["whole", "damaged"])
+def test_a_target_that_another_process_has_open(serve, monkeypatch, held):
+    def replace_as_on_windows(path, target):
+        if target.name == "file":
+            target.write_bytes(held)  # the other process has just put it there
+            raise PermissionError(13, "Access is denied")
+        os.replace(path, target)
+        return target
+
+    server = serve()
+    monkeypatch.setattr(Path, "replace", replace_as_on_windows)
+    assert files.fetch("set/file").read_bytes() == files.fetch("set/file").read_bytes() == CONTENT
+    assert server.requests == 1
+
+
+def test_downloading_what_a_notebook_will_load(serve):
+    names = ["dti/a", "ndar/a", "gait/a", "fmri_pain/a", "fmri_pain/realdata.Rdata"]
+    serve(names=names, script=[(404, None)])
+    files.download_for("# no gait here\nfrom fdalab.datasets import dti, ndar, fmri_pain")
+    cache = files.cache_folder()
+    assert [name for name in names if (cache / name).exists()] == ["ndar/a", "fmri_pain/a"]
 
 
 def test_nothing_is_requested_when_offline_or_when_the_user_has_the_file(
@@ -118,7 +186,7 @@ def test_a_file_that_will_not_parse_is_unavailable(folder):
         datasets.photometry()
 
 
-def test_nhanes_from_made_count_files(folder):
+def test_nhanes_from_made_count_files(folder, monkeypatch):
     """Only person 1 of each wave qualifies, with days 1, 3 and 5; each other fails one rule."""
     (folder / "nhanes").mkdir()
     counts = np.random.default_rng(0).choice([0, 99, 100, 500, np.nan], (25, 1440))
@@ -147,6 +215,27 @@ def test_nhanes_from_made_count_files(folder):
     assert table["sex"].tolist() == ["male"] * 3 + ["female"] * 3
     active = np.isin(counts, [100, 500]) & (np.arange(1440) < 600)
     assert_array_equal(table.filter(like="active_"), active[[0, 2, 4] * 2])
+
+    # The parsed table is cached, until the cached copy is damaged or a file changes.
+    parsed, days = [], accelerometry._wave("C")
+    monkeypatch.setattr(accelerometry, "_wave", lambda wave: parsed.append(wave) or days)
+    pd.testing.assert_frame_equal(datasets.nhanes(), table)
+    assert not parsed
+    (stored,) = (files.cache_folder() / "nhanes").iterdir()
+    stored.write_bytes(stored.read_bytes()[:-100])
+    assert len(datasets.nhanes()) == 6 and len(parsed) == 2
+    (folder / "nhanes/Flags_D.rda").write_bytes(b"other")
+    assert len(datasets.nhanes()) == 6 and len(parsed) == 4
+
+
+@pytest.mark.real_data
+@pytest.mark.parametrize(("name", "curves"), [("gait", "force_"), ("eeg", "Fz_"), ("eeg", "Oz_")])
+def test_a_stand_in_resembles_the_real_table(name, curves):
+    real, made = getattr(datasets, name)(), stand_ins.simulate(name, seed=0)
+    assert real.dtypes.equals(made.dtypes) and len(real) == len(made)
+    real, made = real.filter(like=curves), made.filter(like=curves)
+    assert real.mean().corr(made.mean()) > 0.75
+    assert made.std().mean() == pytest.approx(real.std().mean(), rel=0.3)
 
 
 @pytest.mark.real_data

@@ -1,18 +1,23 @@
 """Minute-by-minute activity of young adults in NHANES 2003-2006, as in Cui et al. (2022)."""
 
+import hashlib
 import warnings
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
+from fdalab.datasets import files
 from fdalab.datasets.files import DataUnavailable, fetch, opened
 from fdalab.datasets.tables import curve, floats, read_r_table, sex, table
 
 _WAVES = ("C", "D")  # 2003-04 and 2005-06
 _MINUTES = [f"MIN{minute}" for minute in range(1, 1441)]
 _WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
+_DAY = ("SEQN", "DAY", "WEEKDAY", "Gender", "age")
 _ACTIVE_COUNT = 100
 
 
@@ -27,9 +32,8 @@ def nhanes() -> pd.DataFrame:
     ``attrs["note"]`` says what the rows are.
     """
     try:
-        for wave in _WAVES:
-            for kind in ("PAXINTEN", "Flags", "Covariate"):
-                fetch(f"nhanes/{kind}_{wave}.rda")
+        kinds = ("PAXINTEN", "Flags", "Covariate")
+        paths = [fetch(f"nhanes/{kind}_{wave}.rda") for wave in _WAVES for kind in kinds]
     except DataUnavailable as reason:
         try:
             result = _half_sample()
@@ -38,8 +42,7 @@ def nhanes() -> pd.DataFrame:
         sample, waves = "half", "2005-06 only, half of the paper's sample"
         warnings.warn(f"Using NHANES {waves}: {reason}", stacklevel=2)
     else:
-        days, active = zip(*map(_wave, _WAVES), strict=True)
-        result = _assemble(pd.concat(days, ignore_index=True), np.concatenate(active))
+        result = _assemble(*_full_sample(paths))
         sample, waves = "full", "2003-06"
     note = f"NHANES {waves}: {result['id'].nunique():,} people, {len(result):,} days"
     result.attrs.update(sample=sample, note=note)
@@ -68,6 +71,27 @@ def select_days(wave: str) -> tuple[pd.DataFrame, Array]:
     good = (worn.sum(axis=1) >= 600) & (days["PAXCAL"] == 1) & (days["PAXSTAT"] == 1)
     keep = (good & (good.groupby(days["SEQN"]).transform("sum") >= 3)).to_numpy()
     return days[keep], worn[keep]
+
+
+def _full_sample(paths: list[Path]) -> tuple[pd.DataFrame, Array]:
+    """The days and their activity, kept in the cache because the R files are slow to parse.
+
+    The stored copy is used only if it was made from the same files by the same code.
+    """
+    digest = hashlib.sha256()
+    for path in [*paths, Path(__file__)]:
+        digest.update(path.read_bytes())
+    stored = files.cache_folder() / "nhanes" / f"parsed-{digest.hexdigest()[:16]}.npz"
+    # A copy that is absent, half written or damaged fails to load, and is made again.
+    with suppress(Exception), stored.open("rb") as file, np.load(file) as arrays:
+        return pd.DataFrame({name: arrays[name] for name in _DAY}), arrays["active"]
+    tables, minutes = zip(*map(_wave, _WAVES), strict=True)
+    days, active = pd.concat(tables, ignore_index=True), np.concatenate(minutes)
+    columns: dict[str, Any] = {name: np.array(days[name].tolist()) for name in _DAY}
+    with suppress(OSError):  # a cache that cannot be written only costs time
+        stored.parent.mkdir(parents=True, exist_ok=True)
+        np.savez_compressed(stored, active=active, **columns)
+    return pd.DataFrame(columns), active
 
 
 def _wave(wave: str) -> tuple[pd.DataFrame, Array]:

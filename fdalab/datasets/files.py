@@ -1,15 +1,21 @@
 """Where a data file comes from: the user's folder, the cache, or a verified download."""
 
 import csv
-import hashlib
 import os
-import sys
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+
+from tqdm import tqdm
+
+from fdalab.datasets.download import DownloadError, download, matches, spare
+
+# Any other file belongs to the loader that its folder is named after, which has a stand-in.
+_OWN_LOADER = {"fmri_pain/realdata.Rdata": "fmri_regions"}
+_BAR = "{l_bar}{bar}| {n:.0f}/{total} files [{elapsed}{postfix}]"
 
 
 class DataUnavailable(RuntimeError):
@@ -31,24 +37,40 @@ def cache_folder() -> Path:
 
 
 def fetch(name: str) -> Path:
-    """The path of one file. A copy under ``FDALAB_DATA`` is the user's own, and is not checked."""
-    folder = os.environ.get("FDALAB_DATA")
-    if folder and (own := Path(folder).expanduser() / name).is_file():
-        return own
-    cached, source = cache_folder() / name, sources().get(name)
-    if cached.is_file() and (source is None or _matches(cached, source["checksum"])):
-        return cached
-
-    state = "is damaged in the cache" if cached.is_file() else "is not in FDALAB_DATA or the cache"
-    if source is None:
+    """The path of one file. If it must be downloaded, so is the rest of its data set."""
+    if path := _at_hand(name):
+        return path
+    copy = "a copy at that path in the folder named by FDALAB_DATA"
+    advice = f"Put {copy}."
+    if name not in sources():
         reason = "it has no download address"
-    elif os.environ.get("FDALAB_OFFLINE", "").lower() not in ("", "0", "false", "no"):
-        reason = "FDALAB_OFFLINE forbids a download"
-    elif not (reason := _download(source["url"], source["checksum"], cached)):
-        return cached
-    raise DataUnavailable(
-        f"{name} {state}, and {reason}. Put a copy at that path in the folder named by FDALAB_DATA."
-    )
+    elif _offline():
+        reason = f"FDALAB_OFFLINE forbids its download from {sources()[name]['url']}"
+    else:
+        try:
+            return _download_set(_loader(name)).get(name) or fetch(name)
+        except DownloadError as error:
+            name, reason = error.__notes__[0], str(error)
+            advice = f"Running again resumes, as finished files are kept. Or put {copy}."
+    if name not in _OWN_LOADER:
+        advice += (
+            f" For a simulated stand-in: fdalab.simulate.stand_ins.simulate({_loader(name)!r})."
+        )
+    is_damaged = (cache_folder() / name).is_file()
+    state = "is damaged in the cache" if is_damaged else "is not in FDALAB_DATA or the cache"
+    raise DataUnavailable(f"{name} {state}, and {reason}. {advice}")
+
+
+def download_for(code: str) -> None:
+    """Download the data sets whose loaders some ``code`` names, if they can be had.
+
+    A notebook's kernel hides its progress bars, so whoever starts one calls this first. The
+    notebook then meets any failure itself, and reports it.
+    """
+    words = set(re.findall(r"\w+", re.sub(r"#.*", "", code)))
+    for loader in [] if _offline() else sorted(words & set(map(_loader, sources()))):
+        with suppress(DownloadError):
+            _download_set(loader)
 
 
 @contextmanager
@@ -65,30 +87,44 @@ def opened(name: str) -> Iterator[Path]:
         ) from error
 
 
-def _download(url: str, checksum: str, target: Path) -> str:
-    """Download to ``target``, which appears only when whole and verified. Returns any failure."""
-    import pooch
-
-    download = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), chunk_size=2**16, timeout=30)
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=target.parent) as scratch:
-            partial = Path(scratch) / target.name
-            download(url, str(partial), None)
-            if not _matches(partial, checksum):
-                return f"the file at {url} has the wrong checksum"
-            partial.replace(target)
-    except OSError as error:  # which the errors of the requests library are, too
-        status = getattr(getattr(error, "response", None), "status_code", None)
-        cause = f"HTTP {status}" if status else error.strerror or type(error).__name__
-        return f"the download from {url} failed ({cause})"
-    return ""
+def _at_hand(name: str) -> Path | None:
+    """A copy under ``FDALAB_DATA`` is the user's own, and is not checked. One in the cache is."""
+    folder = os.environ.get("FDALAB_DATA")
+    if folder and (own := Path(folder).expanduser() / name).is_file():
+        return own
+    cached, source = cache_folder() / name, sources().get(name)
+    if source is None:
+        return cached if cached.is_file() else None
+    return next((p for p in (cached, spare(cached)) if matches(p, source["checksum"])), None)
 
 
-def _matches(path: Path, checksum: str) -> bool:
-    """Check a ``sha256:`` digest, or the ``git-blob-sha1:`` by which Git names a file."""
-    kind, _, expected = checksum.partition(":")
-    header = b"blob %d\0" % path.stat().st_size
-    digest = hashlib.sha1(header) if kind == "git-blob-sha1" else hashlib.new(kind)
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, lambda: digest).hexdigest() == expected
+def _offline() -> bool:
+    return os.environ.get("FDALAB_OFFLINE", "").lower() not in ("", "0", "false", "no")
+
+
+def _loader(name: str) -> str:
+    return _OWN_LOADER.get(name) or name.partition("/")[0]
+
+
+def _download_set(loader: str) -> dict[str, Path]:
+    """Download a loader's missing files under one progress bar. A failure notes the file's name."""
+    missing = [name for name in sources() if _loader(name) == loader and not _at_hand(name)]
+    paths: dict[str, Path] = {}
+    if not missing:
+        return paths
+    with tqdm(desc=f"Downloading {loader}", total=len(missing), bar_format=_BAR, miniters=0) as bar:
+
+        def report(share: float, remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=bool(remark))
+            bar.n = len(paths) + share
+            bar.update(0)
+
+        for name in missing:
+            url, checksum = sources()[name]["url"], sources()[name]["checksum"]
+            try:
+                paths[name] = download(url, checksum, cache_folder() / name, report)
+            except DownloadError as error:
+                error.add_note(name)
+                raise
+            report(0, "")
+    return paths
