@@ -72,15 +72,23 @@ def test_the_report(toy, tmp_path, capsys):
     ]
 
     page = (out / "index.html").read_text()
-    order = ["This run (quick", "Stored full-scale", "<h2>Findings", "&lt;wrong&gt;: 1", "<h3"]
-    assert [page.index(text) for text in order] == sorted(page.index(text) for text in order)
-    counts = re.findall(r">(\d+)</td>", page.partition("<h2>")[0])
-    assert counts == [*"12102", *"50021"]
+    tiles = re.findall(r'class="tile ([\w-]+)" href="#toy-([\w-]+)"', page.partition("<h2")[0])
+    assert tiles == [
+        ("reproduced-in-part", "table-1"),
+        ("reproduced-as-printed", "table-2"),  # From this run: the stored one had no heights.
+        ("reproduced-as-printed", "figure-1"),
+    ]
+    assert "Table 2 †" in page and "<b>2</b> reproduced as printed" in page
+    for text in ("Nobody (1900).", "&lt;wrong&gt;: 1", "</b> Intervals cover as they should."):
+        assert text in page
+    first_rows = page.partition('<details class="rows">')[2].partition("</details>")[0]
+    assert re.findall(r'class="verdict (\w+)', first_rows) == ["differs"] * 2 + ["agrees"] * 4
     assert "<b>mean</b>" not in page
     manifest = json.loads((toy / "reproduce" / "results" / "toy_mean.json").read_text())
     assert manifest["hardware"][0] in page and (manifest["commit"] or "unknown")[:10] in page
     links = set(re.findall(r'(?:href|src)="([^"]+)"', page))
     assert {"figures/toy-figure-1.png", "full-scale/tables/toy-table-1.csv"} <= links
+    assert "full-scale/figures/toy-table-1.png" in links  # Ours against the paper's numbers.
     for link in links:
         assert f'id="{link[1:]}"' in page if link.startswith("#") else (out / link).is_file()
 

@@ -1,7 +1,6 @@
 """One table or figure of a paper, and the calls that score it."""
 
 import base64
-import io
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from html import escape
@@ -13,6 +12,7 @@ import pandas as pd
 from fdalab.errors import InputError
 from fdalab.studies.reproduction import verdicts
 from fdalab.studies.reproduction.headline import KINDS
+from fdalab.studies.reproduction.pictures import png
 from fdalab.studies.reproduction.record import COLUMNS, html_table, show
 from fdalab.studies.reproduction.verdicts import MEASURES, Check, Estimate
 from fdalab.studies.sweeps.summaries import NotRun, pick
@@ -199,19 +199,12 @@ class Item:
     def figure(self, figure: Any, caption: str = "") -> None:
         """Show a matplotlib figure, and put it in the report."""
         import matplotlib.pyplot as plt
-        from PIL import Image
 
-        drawn, small = io.BytesIO(), io.BytesIO()
-        figure.savefig(drawn, format="png", dpi=100, bbox_inches="tight", facecolor="white")
-        plt.close(figure)
-        # A palette makes a plot a third of the size, and executed notebooks are committed.
-        Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
-            small, "png"
-        )
         data = {
-            "image/png": base64.b64encode(small.getvalue()).decode(),
+            "image/png": base64.b64encode(png(figure)).decode(),
             "text/plain": f"{self._name}. {caption}".strip(),
         }
+        plt.close(figure)
         show(data, kind="figure", item=self._name, caption=caption)
 
     def table(self, table: pd.DataFrame, caption: str = "") -> None:
