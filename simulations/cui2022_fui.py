@@ -16,12 +16,13 @@
 #
 # $$\eta_{ij}(s) = \beta_0(s) + x_{ij}\,\beta_1(s) + u_i(s),$$
 #
-# seen either with white noise or as a binary curve. Three sweeps run this notebook:
+# seen either with white noise or as a binary curve. Four sweeps run this notebook:
 #
 # | Sweep | Question |
 # |---|---|
 # | `cui2022_gaussian.toml` | the paper's Table 1 and Figures 2 and 3 |
-# | `cui2022_binary.toml` | the same scenarios with binary curves |
+# | `cui2022_bootstrap.toml` | the same scenarios with binary curves, and the paper's bootstrap |
+# | `cui2022_binary.toml` | those again, with fdalab's robust bands |
 # | `cui2022_coverage.toml` | which kind of inference keeps its promise, beyond the paper's design |
 
 # %% tags=["parameters"]
@@ -38,8 +39,9 @@ inference = "analytic"
 settings = "paper"  # Or "default", for the library's smoother and quantiles.
 
 # %% [markdown]
-# The paper smooths with 15 knots and REML. Its pointwise bands reach 2 standard errors each way,
-# or 2.2 under the bootstrap. It reports on $\beta_1$; we add the joint coverage of $\beta_0$.
+# The paper smooths with 15 knots and REML. Its pointwise bands reach 2 standard errors each way.
+# Under the bootstrap it lengthens its bands by 10%, to 2.2 standard errors, and we lengthen the
+# joint bands alike. It reports on $\beta_1$; we add the joint coverage of $\beta_0$.
 
 # %%
 import time
@@ -79,6 +81,9 @@ def one_replicate(rng):
     if settings == "paper" and inference != "robust":
         half = (2.2 if inference == "bootstrap" else 2.0) * se
         lower, upper = estimate - half, estimate + half
+    if inference == "bootstrap":
+        extra = 0.1 * (joint_upper - joint_lower) / 2
+        joint_lower, joint_upper = joint_lower - extra, joint_upper + extra
     joint = ((joint_lower <= truth) & (truth <= joint_upper)).all(axis=1)
     return {
         "ise": np.trapezoid((estimate - truth)[1] ** 2, sample.grid),
