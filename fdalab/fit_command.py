@@ -96,19 +96,19 @@ def _from_long(table: "pd.DataFrame", formula: str, args: argparse.Namespace) ->
     by = [name.strip() for name in args.by.split(",")]
     grouped = table.groupby(curve_codes(columns, by))
     responses = ALIAS.findall(f"{parsed.response} {parsed.failures}")
-    curves = {}
+    curves = set()
     for alias, variable in parsed.variables.items():
         source = columns.require(variable.name)
         if source.name == columns.require(args.position).name:
             raise InputError(f"Every term is already a function of {source.name!r}. Drop it.")
         changes = (grouped[table.columns[source.columns[0]]].nunique() > 1).mean() >= 0.5
         if changes or (alias in responses and not args.method.startswith("sofr")):
-            curves[source.name] = None
+            curves.add(source.name)
     if not curves:
         raise InputError(
             f"No variable of the formula changes within a curve. Check --by {args.by}."
         )
-    return from_long(table, list(curves), position=args.position, by=by, points=args.points)
+    return from_long(table, sorted(curves), position=args.position, by=by, points=args.points)
 
 
 def _write(fit: "Fit", level: float, summary: str, out: Path) -> None:

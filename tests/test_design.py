@@ -356,3 +356,13 @@ def test_aliasing_that_gaps_cause_mentions_the_gaps(data):
     data["x"][data["session"] == 2] = np.nan
     with pytest.raises(InputError, match=r"'session' is constant.*18 rows \(missing x\)"):
         build_design("y ~ x + session", data)
+
+
+def test_the_raw_covariates_of_the_rows_used():
+    rng, dose = np.random.default_rng(0), np.arange(12) % 3
+    data = {"y": rng.normal(size=(12, 5)), "w": rng.normal(size=(12, 5)), "dose": dose}
+    data |= {"Age": np.r_[np.nan, 1:12], "id": np.arange(12) // 4}
+    found = build_design("y ~ C(dose) + I(dose * w) + log(age) + (1 | id)", data).covariates
+    assert set(found) == {"dose", "w", "Age"} and list(found["dose"].categories) == [0, 1, 2]
+    assert_allclose(found["Age"], data["Age"][1:])
+    assert_allclose(found["w"], data["w"][1:])

@@ -19,7 +19,7 @@ from fdalab.data.files.cells import is_number
 from fdalab.data.foreign import as_column
 from fdalab.data.formula import Formula, Variable, parse
 from fdalab.data.table import Table
-from fdalab.data.variables import Learnt, read_for_fit, read_for_new
+from fdalab.data.variables import Learnt, covariates_of, read_for_fit, read_for_new
 from fdalab.errors import InputError
 
 _ANYTHING = Needs(offset=True)
@@ -192,6 +192,7 @@ def _build(
     for array in concurrent + ([] if offset is None else [offset]):
         np.copyto(response.values, np.nan, where=np.isnan(array))
     groups.check_groups(design.random, concurrent=response.is_curve, crossed=needs.crossed)
+    design = replace(design, covariates=covariates_of(formula, values))
     return replace(design, offset=offset, trials=trials, notes=notes, rebuild=recipe)
 
 
@@ -262,7 +263,8 @@ def _check_needs(design: Design, formula: Formula, needs: Needs) -> None:
         raise InputError(
             f"{method} takes one random term with one grouping variable, such as (x | id), but "
             f"the formula has terms for {listing(term.group for term in design.random)}. "
-            "Keep one; fui fits nested and crossed terms."
+            "fui fits nested and crossed terms. Do not just drop a crossed term, such as items: "
+            "that gives false positives."
         )
     if formula.offsets and not needs.offset:
         raise InputError(f"{method} takes no offset(). Subtract it from the response instead.")

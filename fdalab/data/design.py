@@ -69,6 +69,8 @@ class Design:
     # Both broadcast against the response: (row, 1) or (row, point) beside a curve, else (row,).
     offset: Array | None = None
     trials: Array | None = None  # binomial; the response counts the successes among them
+    # The variables on the right, groups aside, before any transform: arrays, or Categoricals.
+    covariates: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
     notes: tuple[str, ...] = ()  # doubts about the data, for the summary of any fit
     rebuild: Callable[[Data], "Design"] | None = field(default=None, repr=False, compare=False)
 

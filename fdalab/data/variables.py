@@ -99,6 +99,15 @@ def read_for_new(
     return values, left_out, groups
 
 
+def covariates_of(formula: Formula, values: Values) -> dict[str, Any]:
+    """The variables on the right by name. One that any term takes as a factor is a factor."""
+    found: dict[str, Any] = {}
+    for alias in _right_side(formula):
+        if not isinstance(found.get(values.names[alias]), pd.Categorical):
+            found[values.names[alias]] = values.of[alias]
+    return found
+
+
 def _right_side(formula: Formula) -> list[str]:
     """The aliases of the covariates, in the terms and offsets."""
     terms = [*formula.fixed, *(term for bar in formula.bars for term in bar.terms)]
