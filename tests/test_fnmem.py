@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 import fdalab
 from fdalab import InputError, means
+from fdalab.models.fnmem.smoothing import KernelSmoother
 from fdalab.simulate.kong2024 import simulate
 
 STUDY = simulate(model=3, subjects=30, locations=9, seed=1)
@@ -24,7 +25,7 @@ def fit_study(mean=STUDY.mean, data=STUDY.arrays, **options):
 
 @pytest.fixture(scope="module")
 def fit():
-    return fit_study(bandwidth=0.2, random_bandwidth=0.3, tolerance=1e-10)
+    return fit_study(bandwidth=0.2, random_bandwidth=0.3, tolerance=1e-10, inference="published")
 
 
 def epanechnikov(s, bandwidth):
@@ -42,11 +43,17 @@ def linearised(fit, m):
         yield z, np.linalg.inv(sigma), data["y"][rows, m] - STUDY.mean(*x, *phi) + z @ phi
 
 
+def corrected(fit, values):
+    known = np.ones(fit.coef.shape, dtype=bool)
+    return KernelSmoother(fit.coef.index.to_numpy(), known, fit.bandwidth).corrected(values)
+
+
 @pytest.mark.parametrize("contrast", [[[0.0, 1.0]], [[1.0, 0.0], [1.0, -1.0]]])
 def test_global_test_follows_the_paper(fit, contrast):
-    r, tau, statistic, null = np.array(contrast), fit._multipliers, 0.0, 0.0
+    r, statistic, null = np.array(contrast), 0.0, 0.0
+    tau = np.random.default_rng(1).standard_normal((50, 30))
     value = r @ STUDY.coef.T.to_numpy() + 0.05
-    weights, centres = np.array([0.5, *[1] * 7, 0.5]) / 8, fit._smoothed.corrected @ fit._raw.coef
+    weights, centres = np.array([0.5, *[1] * 7, 0.5]) / 8, corrected(fit, fit._raw.coef)
     for m, (beta, centre) in enumerate(zip(fit._raw.coef, centres, strict=True)):
         parts = list(linearised(fit, m))
         inverse = np.linalg.inv(sum(x.T @ w @ x for x, w, _ in parts))
@@ -64,6 +71,21 @@ def test_global_test_follows_the_paper(fit, contrast):
     assert result.statistic == pytest.approx(statistic, rel=1e-4)
     assert 0 < np.sum(null >= statistic) < len(null)
     assert result.pvalue == (1 + np.sum(null >= statistic)) / (1 + len(null))
+
+
+def test_the_scripts_statistics_divide_by_their_own_variance(fit):
+    influence = []
+    for m, beta in enumerate(fit._raw.coef):
+        parts = list(linearised(fit, m))
+        inverse = np.linalg.inv(sum(x.T @ w @ x for x, w, _ in parts))
+        influence.append([inverse[0] @ x.T @ w @ (omega - x @ beta) for x, w, omega in parts])
+    smoothed = [np.average(influence, 0, epanechnikov(s, 0.2)) for s in STUDY.grid]
+    script = corrected(fit, fit._raw.coef)[:, 0] ** 2 / np.square(smoothed).sum(axis=1)
+    nmem = fit._raw.coef[:, 0] ** 2 / np.square(influence).sum(axis=1)
+    found = fit.test("beta1", statistic="as-coded"), fit.test("beta1", smooth=False)
+    assert_allclose([t.statistic for t in found], np.trapezoid([script, nmem], STUDY.grid), 1e-4)
+    late = fit.test("beta1", smooth=False, window=(0.5, 1)).statistic
+    assert late == pytest.approx(2 * np.trapezoid(nmem[4:], STUDY.grid[4:]), rel=1e-4)
 
 
 def test_coef_is_the_kernel_average_and_the_band_has_constant_width(fit):
@@ -84,7 +106,7 @@ def test_bias_correction_restores_a_quadratic_on_an_uneven_grid():
     band, raw = fit.bands(0.9999).query("term == 'a'"), fit.pointwise.coef["a"]
     assert np.abs(fit.coef["a"] - raw).max() > 0.5
     assert_allclose((band["joint_lower"] + band["joint_upper"])[3:9] / 2, raw.iloc[3:9], atol=1e-3)
-    assert_allclose(fit._smoothed.corrected @ raw, raw, atol=1e-3)
+    assert_allclose(corrected(fit, fit._raw.coef)[:, 0], raw, atol=1e-3)
 
 
 def test_cross_validation_smooths_flat_curves_more_than_rough_ones():
@@ -92,10 +114,12 @@ def test_cross_validation_smooths_flat_curves_more_than_rough_ones():
     noise = rng.normal(size=(12, 40))[subject] + rng.normal(size=(36, 40))
     data, options = {"id": subject, "x": np.ones(36)}, {"start": {"a": 0}, "grid": None}
     flat, rough = (
-        fit_study(lambda x, a: a * x, data | {"y": y}, **options).bandwidth
+        fit_study(lambda x, a: a * x, data | {"y": y}, **options)
         for y in (noise, noise + 10 * np.sin(np.arange(40) / 2))
     )
-    assert rough < 1 < 2 < flat
+    assert rough.bandwidth < 1 < 2 < flat.bandwidth
+    assert rough.update(bandwidth="as-coded").bandwidth == pytest.approx(1.05)
+    assert flat.update(bandwidth="as-coded").bandwidth == flat.bandwidth
 
 
 @pytest.mark.parametrize(("subject", "m"), [(0, 0), (7, 4)])
@@ -170,7 +194,9 @@ def test_row_order_ids_and_units_do_not_matter(fit, unit):
     other = fit_study(scaled, data, start=start, bandwidth=0.2, random_bandwidth=0.3)
     assert_allclose(other.coef / [unit, 1], fit.coef, atol=1e-3)
     assert_allclose(other.fitted / unit, fit.fitted.iloc[order], atol=2e-3)
-    assert other.test("beta1").statistic == pytest.approx(fit.test("beta1").statistic, rel=1e-2)
+    for inference in ("robust", "published"):
+        ours, theirs = (own.update(inference=inference).test("beta1") for own in (fit, other))
+        assert theirs.statistic == pytest.approx(ours.statistic, rel=1e-2)
 
 
 def test_any_subset_can_be_random_and_any_elementwise_function_works():
@@ -214,7 +240,7 @@ def test_gaps_and_useless_locations_are_counted_and_the_rest_is_fitted(fit):
     other = fit_study(data=data | {"unused": np.full(150, np.nan)})
     assert list(other.pointwise.status.iloc[[0, 4]]) == ["constant", "too few values"]
     assert_allclose(other.pointwise.coef.iloc[1:4], fit.pointwise.coef.iloc[1:4], atol=1e-3)
-    assert np.isfinite(other.bands().iloc[:, 1:]).all(axis=None)
+    assert np.isfinite(other.bands().query("s > 0").iloc[:, 1:]).all(axis=None)
     assert np.isfinite(other.fitted).all(axis=None)
     assert "2 of 9 locations are flagged" in repr(other)
     assert other.test("beta1").pvalue < 0.05
@@ -273,6 +299,9 @@ def test_a_bad_mean_gets_a_clear_error(mean, message):
         ({"nodes": 0}, "nodes must be"),
         ({"nodes": 101}, "fewer nodes"),
         ({"bandwidth": -1}, "bandwidth must be"),
+        ({"bandwidth": "auto"}, "'as-coded'"),
+        ({"inference": "bootstrap"}, "'robust', 'published'"),
+        ({"seed": "x"}, "seed must be"),
         ({"group": "subject"}, "'subject'"),
         ({"mean": means.logistic("time"), "start": None}, "'time'"),
         ({"data": STUDY.arrays | {"id": np.arange(150)}}, "'id'"),

@@ -4,8 +4,8 @@ Read ``method.py`` first: it takes the paper's steps in order. Then, for the pap
 
     smoothing.py        section 2.1, first step: the kernel smooth, CV(h_1), and the bias
     subject_curves.py   second step: b_i by minimising S_M; third step: their covariance
-    published.py        section 2.2: model (2), the statistic S_N and its bootstrap
-    result.py           the band (3), and what users see
+    published.py        section 2.2: model (2), the statistic S_N, its bootstrap, and the band (3)
+    robust.py           the default inference, which is not the paper's
 
 The paper takes the maximum likelihood fit of model (1) at one location for granted. Here it is
 computed at all locations at once. From the top down:
@@ -19,7 +19,8 @@ computed at all locations at once. From the top down:
     modes.py            the peak of that integrand
     derivatives.py      the derivatives of the user's mean f
 
-``mean.py`` and ``checks.py`` read and check the user's input. The growth curve (4) is in
+``mean.py`` and ``checks.py`` read and check the user's input, ``determined.py`` says where each
+parameter has an estimate, and ``result.py`` is what users see. The growth curve (4) is in
 ``fdalab/means.py``, and the simulated Models 1 to 3 are in ``fdalab/simulate/kong2024.py``.
 """
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.mixed.models import OK
-from fdalab.data.arguments import check_count, check_positive, listing
+from fdalab.data.arguments import check_choice, check_count, check_positive, listing
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
 from fdalab.models.fnmem.mean import MeanModel, covariates_of
@@ -13,13 +13,21 @@ from fdalab.models.fnmem.nlmm import screen
 MAX_NODES = 10_000  # in one subject's integral
 
 
-def check_options(restarts: int, draws: int, tolerance: float, **bandwidths: object) -> None:
+def check_options(restarts: int, draws: int, tolerance: float, random_bandwidth: object) -> None:
     check_count("restarts", restarts, 0)
     check_count("draws", draws, 20)
     check_positive("tolerance", tolerance)
-    for option, width in bandwidths.items():
-        if width is not None:
-            check_positive(option, width)
+    if random_bandwidth is not None:
+        check_positive("random_bandwidth", random_bandwidth)
+
+
+def check_smoothing(bandwidth: object, inference: object) -> None:
+    check_choice("inference", inference, ("robust", "published"))
+    if isinstance(bandwidth, str):
+        if bandwidth != "as-coded":
+            raise InputError(f"bandwidth must be a number, None or 'as-coded', not {bandwidth!r}.")
+    elif bandwidth is not None:
+        check_positive("bandwidth", bandwidth)
 
 
 def check_size(model: MeanModel, nodes: int | None, draws: int) -> int:

@@ -16,7 +16,7 @@ from fdalab.models.fnmem.derivatives import Mean
 from fdalab.models.fnmem.marginal import Likelihood
 from fdalab.models.fnmem.modes import Law, Panel, take
 from fdalab.models.fnmem.quadrature import linear_information
-from fdalab.models.fnmem.restarts import restart
+from fdalab.models.fnmem.restarts import UNIDENTIFIED, restart
 from fdalab.models.fnmem.stages import (
     Maxima,
     approach,
@@ -46,8 +46,14 @@ class NonlinearFit:
     scores: Array  # (location, subject, p) X' V^-1 (working response - X coef)
 
     @property
-    def usable(self) -> Array:
+    def complete(self) -> Array:
+        """Flags (location,) of where every parameter was estimated."""
         return (self.status == OK) | (self.status == BOUNDARY)
+
+    @property
+    def usable(self) -> Array:
+        """Those, and the maxima at which some parameters are arbitrary but the rest are right."""
+        return self.complete | (self.status == UNIDENTIFIED)
 
 
 def screen(panel: Panel, p: int, q: int) -> Array:
@@ -97,7 +103,7 @@ def fit_nlmm(
     status[which], tries[which] = restart(likelihood, best, which, restarts)
 
     # 3. The model linearised at the modes, on which inference rests.
-    kept = np.flatnonzero(status[which] == OK)
+    kept = np.flatnonzero(np.isin(status[which], [OK, UNIDENTIFIED]))
     best, which = take(best, kept), which[kept]
     law = best.law
     own, mode = likelihood.at_modes(law, which)
@@ -107,7 +113,7 @@ def fit_nlmm(
 
     # A random effect has vanished if its own part adds nothing to the variance of a subject's data.
     added = diagonal(own.factor) ** 2 * diagonal(mode.gram)[:q] / own.variance
-    status[which[(by_unit(added).mean(axis=1) < 1e-3).any(axis=1)]] = BOUNDARY
+    status[which[best.good & (by_unit(added).mean(axis=1) < 1e-3).any(axis=1)]] = BOUNDARY
     results = {
         "deviance": 2 * best.value,
         "coef": law.beta.T,

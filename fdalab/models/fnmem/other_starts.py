@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from fdalab.core.arrays import Array
 from fdalab.models.fnmem.marginal import Likelihood
-from fdalab.models.fnmem.modes import scatter
+from fdalab.models.fnmem.modes import scatter, take
 from fdalab.models.fnmem.nlmm import NonlinearFit
 from fdalab.models.fnmem.stages import approach, climb, first_law, least_squares
 
@@ -23,8 +23,9 @@ CLEARLY = 3.84  # of deviance: the fit then lies outside a 95% likelihood interv
 @np.errstate(all="ignore")
 def better_maxima(fit: NonlinearFit) -> tuple[Array, Array, Array]:
     """The locations that have one, how much lower its deviance is, and its beta (location, p)."""
-    which, own = np.flatnonzero(fit.usable), fit.likelihood
-    beta, se = fit.coef[which], fit.maxima.se[:-1].T
+    which, own = np.flatnonzero(fit.complete), fit.likelihood
+    maxima = take(fit.maxima, np.flatnonzero(fit.maxima.good))
+    beta, se = fit.coef[which], maxima.se[:-1].T
 
     # 1. Least squares from the estimates, and from multiples of them of either sign.
     multiples = np.vstack([np.ones(beta.shape[1]), 1 + scatter(beta.shape[1], STARTS).T])
@@ -38,7 +39,7 @@ def better_maxima(fit: NonlinearFit) -> tuple[Array, Array, Array]:
         trial = Likelihood(fit.mean, own.panel, own.q, own.nodes, tolerance=0.01)
         law = approach(trial, first_law(fit.mean, own.q, start, spread), which[at])
         other = climb(trial, law, which[at])
-        lower = 2 * (fit.maxima.value[at] - other.value)
+        lower = 2 * (maxima.value[at] - other.value)
         better = other.good & (lower > np.maximum(gain[at], CLEARLY))
         gain[at[better]], best[at[better]] = lower[better], other.beta.T[better]
         progress.update()
@@ -54,7 +55,7 @@ def better_maxima(fit: NonlinearFit) -> tuple[Array, Array, Array]:
         # 3. A better maximum often has relatives at other locations, which least squares misses.
         for start in best[np.argsort(-gain)[: min(CLIMBS, np.count_nonzero(gain))]]:
             everywhere = np.tile(start, (len(which), 1))
-            climb_from(everywhere, 2 * fit.maxima.variance, np.arange(len(which)))
+            climb_from(everywhere, 2 * maxima.variance, np.arange(len(which)))
     return which[gain > 0], gain[gain > 0], best[gain > 0]
 
 

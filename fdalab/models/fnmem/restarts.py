@@ -52,14 +52,15 @@ def restart(likelihood: Likelihood, best: Maxima, which: Array, limit: int) -> t
         # 4. Keep what is better. A spike that rejoins its neighbours may even be a little worse.
         rejoined = found.good & view.spike[again] & ~_far(found, start, view.usual_step)
         needed = np.where(rejoined, -COMPARABLE, 0.01 + likelihood.tolerance)
-        better = found.good & (~good[again] | (best.value[again] - found.value > needed))
+        gained = best.value[again] - found.value > needed
+        mended = found.good | (found.converged & (gained | ~best.converged[again]))
+        better = np.where(good[again], found.good & gained, mended)
         has_their_maximum[again] = (has_their_maximum[again] | rejoined) & ~better
         put(best, again[better], take(found, np.flatnonzero(better)))
         units = likelihood.units(which[again[better]])
         put(likelihood.modes, units, take(trial.modes, units))
 
-    singular = np.isnan(best.se).any(axis=0) & np.isfinite(best.value)
-    failure = np.where(singular, UNIDENTIFIED, NOT_CONVERGED)
+    failure = np.where(best.converged, UNIDENTIFIED, NOT_CONVERGED)
     return np.where(good, np.where(stray, OTHER_MODE, OK), failure), tries
 
 

@@ -28,12 +28,16 @@ class Maxima(NamedTuple):
     variance: Array
     value: Array  # the negative log-likelihood
     estimate: Array  # (p + 1, location) beta and log sigma, by which maxima are told apart
-    se: Array  # the same shape: their standard errors under the model
-    good: Array  # whether the climb converged, to a point where every parameter is determined
+    se: Array  # the same shape: their standard errors, or NaN if some are undetermined
+    converged: Array
 
     @property
     def law(self) -> Law:
         return Law(self.beta, self.factor, self.variance)
+
+    @property
+    def good(self) -> Array:
+        return self.converged & np.isfinite(self.estimate + self.se).all(axis=0)
 
 
 def least_squares(mean: Mean, panel: Panel, guess: Array, which: Array) -> tuple[Array, Array]:
@@ -134,15 +138,27 @@ def climb(likelihood: Likelihood, law: Law, which: Array) -> Maxima:
     estimate = np.vstack([law.beta, np.log(law.variance) / 2])
     se_of_log_sigma = (2.0 * likelihood.panel.counts[which]) ** -0.5
     se = np.vstack([standard_errors(likelihood, law, which), se_of_log_sigma])
-    return Maxima(*law, value, estimate, se, converged & np.isfinite(estimate + se).all(axis=0))
+    return Maxima(*law, value, estimate, se, converged)
 
 
 def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> Array:
     """Of beta (p, location) under the model; NaN where the data do not tell its parts apart."""
     information = linear_information(*likelihood.at_modes(law, which))[0]
-    total = axes_last(likelihood.by_location(information).sum(axis=-1))
-    size = np.sqrt(np.diagonal(total, axis1=1, axis2=2))
-    unit = np.nan_to_num(total / (size[:, None] * size[:, :, None]), posinf=0.0, neginf=0.0)
+    inverse, blind = split_information(axes_last(likelihood.by_location(information).sum(axis=-1)))
+    return np.where(blind.any(axis=(1, 2)), np.nan, np.sqrt(np.einsum("sjj->js", inverse)))
+
+
+@np.errstate(all="ignore")
+def split_information(information: Array) -> tuple[Array, Array]:
+    """The inverse of matrices (..., p, p) in the directions that they see, and the other ones.
+
+    Those are the columns of the second result that are not zero: beta can move along them without
+    changing the fit. So a parameter is determined just when its row there is zero.
+    """
+    size = np.sqrt(np.diagonal(information, axis1=-2, axis2=-1))[..., None]
+    size = np.where(size > 0, size, 1.0)  # taken out, so that units cost no digits
+    unit = np.nan_to_num(information / size / size.mT, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh(unit)
-    inverse = (vectors**2 / np.where(values > 1e-10, values, np.nan)[:, None]).sum(axis=2)
-    return (np.sqrt(inverse) / size).T
+    seen = (values > 1e-10)[..., None, :]
+    inverse = np.where(seen, vectors / values[..., None, :], 0.0) @ vectors.mT / size / size.mT
+    return inverse, np.where(~seen & (np.abs(vectors) > 1e-6), vectors / size, 0.0)

@@ -41,17 +41,18 @@ class SubjectFunctions(Sequence[Array]):
         found = local_linear_effects(self._fit, self._panel, self._grid, self.bandwidth)
         return interpolate(found, self._grid[self._fit.usable], self._grid)
 
-    def covariance(self, parameters: int | slice) -> Array:
-        """Third step: the mean of b_i(s) b_i(t)' over the subjects, weighted by their visits."""
-        visits = np.bincount(self._subject)
-        functions = self.values[:, parameters].reshape(len(visits), -1)
-        return functions.T * (visits / visits.sum()) @ functions
-
     def __len__(self) -> int:
         return 1
 
     def __getitem__(self, term: Any) -> Any:
         return [self.values][term]
+
+
+def covariance(functions: Array, subject: Array) -> Array:
+    """Third step: the mean of b_i(s) b_i(t)' over the subjects, weighted by their visits."""
+    visits = np.bincount(subject)
+    functions = functions.reshape(len(visits), -1)
+    return functions.T * (visits / visits.sum()) @ functions
 
 
 def _windows(grid: Array, bandwidth: float) -> tuple[Array, Array, Array]:
