@@ -16,6 +16,9 @@
 #
 # Every fit starts from 0.5 for both parameters at every location, whatever the truth. Three
 # quadrature nodes and a loose tolerance leave errors that are small beside the standard errors.
+#
+# The same fit also gives fdalab's default, robust bands, which are not the paper's. The reading
+# `as-coded` has the authors' floor on the bandwidth.
 
 # %% tags=["parameters"]
 model = 3
@@ -42,10 +45,12 @@ def one_replicate(rng, model, subjects, locations, reading, nodes, draws):
         start={"beta1": 0.5, "beta2": 0.5},
         nodes=nodes,
         tolerance=0.01,
+        bandwidth="as-coded" if reading == "as-coded" else None,
+        inference="published",
         draws=draws,
         seed=rng,
     )
-    true, error, raw = truth.coef.to_numpy().T, fit.coef - truth.coef, fit.pointwise
+    true, error, raw = truth.coef.to_numpy().T.ravel(), fit.coef - truth.coef, fit.pointwise
     rows = [
         {
             "term": term,
@@ -56,11 +61,13 @@ def one_replicate(rng, model, subjects, locations, reading, nodes, draws):
         }
         for term in truth.coef
     ]
-    for percent in (95, 99):
-        band = fit.bands(percent / 100)
-        lower, upper = (band[f"joint_{k}"].to_numpy().reshape(2, -1) for k in ("lower", "upper"))
-        for row, inside in zip(rows, (lower <= true) & (true <= upper), strict=True):
-            row[f"coverage_{percent}"] = inside.all()
+    for prefix, own in (("", fit), ("robust_", fit.update(inference="robust"))):
+        for percent in (95, 99):
+            bands = own.bands(percent / 100).assign(truth=true)
+            for row, (_, band) in zip(rows, bands.groupby("term"), strict=True):
+                lower, upper = band["joint_lower"], band["joint_upper"]
+                row[f"{prefix}coverage_{percent}"] = band["truth"].between(lower, upper).all()
+                row[f"{prefix}width_{percent}"] = (upper - lower).mean()
     return rows
 
 
