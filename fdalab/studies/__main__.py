@@ -43,12 +43,11 @@ def main(argv: list[str] | None = None) -> None:
 
 def _status(names: list[str], rerun: bool) -> bool:
     """Print each sweep's status, and return whether all are current."""
-    papers = {file: paper for paper in bundle.papers() for file in bundle.sweep_files(paper)}
-    known = [*bundle.papers(), *(file.stem for file in papers)]
-    refuse_unknown(names, known, "paper or sweep", "fdalab")
+    files = maintain.stored_sweeps()
+    refuse_unknown(names, [*bundle.papers(), *files], "paper or sweep", "fdalab")
     current = True
-    for file, paper in papers.items():
-        if not names or paper in names or file.stem in names:
+    for name, file in files.items():
+        if not names or name in names or name.partition("_")[0] in names:
             found = maintain.status(file, rerun)
             print(f"{file.stem}: {found}", flush=True)
             current &= found.startswith("current")

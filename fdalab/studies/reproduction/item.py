@@ -37,6 +37,7 @@ class Item:
 
     def __init__(self, paper: str, name: str, replicates: int | None, kind: str | None) -> None:
         self._paper, self._name, self._replicates, self._kind = paper, name, replicates, kind
+        self.other_data = ""  # As in Scorecard.item, for what is known only inside the block.
         self._rows: list[dict[str, Any]] = []
         self._groups: dict[tuple, list[tuple[Check, dict[str, Any], str]]] = defaultdict(list)
 

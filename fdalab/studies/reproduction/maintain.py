@@ -90,6 +90,15 @@ def _clean(outputs: list[NotebookNode], path: Path) -> list[NotebookNode]:
     return kept
 
 
+def stored_sweeps() -> dict[str, Path]:
+    """The files of the papers' sweeps, and of any other sweep that has stored results."""
+    files = [file for paper in bundle.papers() for file in bundle.sweep_files(paper)]
+    for file in sorted((bundle.root() / "simulations").glob("*.toml")):
+        if (bundle.stored_results() / f"{file.stem}.json").exists():
+            files.append(file)
+    return {file.stem: file for file in files}
+
+
 def status(file: Path, rerun: bool = True) -> str:
     """How a sweep's stored results stand to its notebook, its sweep file and the library.
 
@@ -107,14 +116,19 @@ def status(file: Path, rerun: bool = True) -> str:
     details += [f"confirmed at {last['commit']}" for last in confirmed[-1:]]
     if rerun:
         count, moved = run_again(manifest, plan)
-        changes += ["numbers moved"] if moved else [] if count else ["no replicates to rerun"]
-        details += _first_of(moved) or [f"{count} replicates give the same numbers"] * bool(count)
+        if moved:
+            changes.append("no data" if "DataUnavailable" in moved[0] else "numbers moved")
+            details += _first_of(moved)
+        elif count:
+            details.append(f"{count} replicates give the same numbers")
+        else:
+            changes.append("no replicates to rerun")
     return f"{', '.join(dict.fromkeys(changes)) or 'current'} ({'; '.join(details)})"
 
 
 def confirm(name: str) -> list[Path]:
     """Mark a sweep current again, if its edited notebook still gives the kept replicates."""
-    files = {file.stem: file for paper in bundle.papers() for file in bundle.sweep_files(paper)}
+    files = stored_sweeps()
     refuse_unknown([name], files, "sweep", "fdalab")
     path, plan = bundle.stored_results() / f"{name}.json", read_plan(files[name])
     remedy = "Run the sweep at the full preset, and store it."

@@ -11,6 +11,8 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
+from fdalab.data.arguments import check_count
+from fdalab.datasets.files import download_for
 from fdalab.errors import InputError
 from fdalab.studies import bundle
 from fdalab.studies.files import locked, read_record, write
@@ -20,7 +22,7 @@ from fdalab.studies.reproduction.report import write_report
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.kernel import Execution, execute, scratch_folder
 from fdalab.studies.sweeps.notebook import parameters, read_notebook, refuse_unknown
-from fdalab.studies.sweeps.plan import read_plan, whole_number
+from fdalab.studies.sweeps.plan import read_plan
 from fdalab.studies.sweeps.runner import run_plans
 from fdalab.studies.sweeps.summaries import write_table
 
@@ -72,8 +74,10 @@ def reproduce(
     owners = {file: paper for paper in names for file in bundle.sweep_files(paper)}
     plans = {out / "sweeps" / file.stem: read_plan(file, preset, replicates) for file in owners}
     if jobs is not None:
-        whole_number(jobs, "jobs")
+        check_count("jobs", jobs)
     with locked(out):
+        for paper in names:  # Here, because a kernel would hide the progress of a download.
+            download_for(_source(paper).read_text(encoding="utf-8"))
         sweeps = run_plans(plans, jobs, scheduler, progress=progress)
         executions = _execute_all(settings, min(jobs or len(names), provenance.cores()), progress)
         records = {}

@@ -83,6 +83,10 @@ class Scorecard:
         path = bundle.root() / "reproduce" / "published" / f"{self._paper}_{name}.csv"
         return pd.read_csv(path, dtype={"published": str})
 
+    def benchmark(self, name: str) -> pd.DataFrame:
+        """``reproduce/benchmarks/<paper>_<name>.csv``: timings that need more than Python."""
+        return pd.read_csv(bundle.root() / "reproduce" / "benchmarks" / f"{self._paper}_{name}.csv")
+
     @contextmanager
     def item(
         self,
@@ -101,6 +105,7 @@ class Scorecard:
         do. The item is then labelled so, and is at best reproduced in part.
         """
         item = Item(self._paper, name, replicates or self._replicates, kind)
+        item.other_data = other_data
         try:
             yield item
         except Exception as error:
@@ -109,8 +114,8 @@ class Scorecard:
             if not isinstance(error, DataUnavailable | NotRun):
                 raise
             item.not_run(title or name, str(error))
-            other_data = ""
-        if other_data:
+            item.other_data = ""  # Nothing was analysed.
+        if other_data := item.other_data:
             item.not_run("the same on the paper's own data", other_data)
         rows = item.finish()
         self._rows += rows
