@@ -49,4 +49,25 @@ def one_replicate(rng, subjects, visits, correlation, effect):
     return rows
 
 
-run_replicates(one_replicate)
+results = run_replicates(one_replicate, replicates=50)
+results.head(4)
+
+# %% [markdown]
+# The cells from here on only show things. A sweep runs them once for each scenario, on its first
+# replicates, and keeps the notebook.
+#
+# Both methods give the same estimate. They differ in how far off they think it may be. A dot is one
+# study, and a cross is a study whose 95% confidence interval missed the truth. That should happen
+# to about one in twenty.
+
+# %%
+import matplotlib.pyplot as plt
+
+figure, axes = plt.subplots(figsize=(6, 2.4))
+for covered, style, label in [(1, "C0.", "covered"), (0, "C1x", "missed")]:
+    rows = results[results["coverage"] == covered]
+    axes.plot(rows["bias"], rows["method"] == "visits", style, label=label)
+axes.set_yticks([0, 1], ["subjects", "visits"])
+axes.set(xlabel="error of the estimate", ylabel="taken as independent", ylim=(-0.5, 1.5))
+axes.legend(loc="center", ncols=2)
+plt.show()

@@ -8,9 +8,12 @@ from textwrap import dedent, indent
 
 import numpy as np
 import psutil
+import pytest
 
 from fdalab.studies.sweeps.plan import read_plan
 from fdalab.studies.sweeps.replicates import generator
+
+needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
 NOTEBOOK = """\
 # %% tags=["parameters"]

@@ -4,7 +4,6 @@ import json
 import sys
 
 import jupytext
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +11,9 @@ from sweeping import Study
 
 from fdalab import InputError
 from fdalab.cli import main
-from fdalab.studies import SweepError, read_summary, sweep
+from fdalab.studies import SweepError, estimate_cost, read_summary, sweep
 from fdalab.studies.files import locked
-from fdalab.studies.sweeps import provenance, schedule
+from fdalab.studies.sweeps import cost, provenance, schedule
 from fdalab.studies.sweeps.plan import read_plan
 
 
@@ -28,9 +27,7 @@ def test_jobs_and_block_size_do_not_change_the_numbers(tmp_path):
         assert len({(run.folder / name).read_bytes() for run in runs}) == 1
     pd.testing.assert_frame_equal(read_summary(runs[0].folder), runs[0].summary, check_dtype=False)
 
-    kept = nbformat.read(next(runs[0].folder.glob("notebooks/*/*.ipynb")), 4)
-    nbformat.validate(kept)
-    assert "Ran 10 replicates" in kept.cells[-1].outputs[0].text
+    assert [len(list(run.folder.glob("notebooks/**/*.ipynb"))) for run in runs] == [2, 2, 2]
     manifest = (runs[0].folder / "manifest.json").read_text()
     assert json.loads(manifest) == runs[0].manifest
     assert runs[0].manifest["packages"]["numpy"] == np.__version__
@@ -91,6 +88,14 @@ def test_a_module_that_differs_from_the_drivers_is_named():
     assert provenance.library_difference(library) is None
     library["modules"]["errors.py"] = "0"
     assert "fdalab/errors.py" in provenance.library_difference(library)
+
+
+def test_a_package_whose_module_has_another_name_is_checked():
+    import pywt  # noqa: F401
+
+    library = provenance.library()
+    library["packages"]["PyWavelets"] = "0.0"
+    assert provenance.library_difference(library).startswith("PyWavelets is ")
 
 
 def test_a_helper_edited_during_a_sweep_stops_it(tmp_path):
@@ -235,6 +240,13 @@ def test_a_dry_run_estimates_the_cost_and_writes_nothing(tmp_path, capsys):
     assert float(said.split("about ")[1].split(" h on one core")[0]) >= 2.7  # Sleep never hurries.
     assert len(study.calls()) < 30
     assert not study.out.exists()
+
+
+def test_a_dry_run_does_not_judge_a_scenario_by_its_first_replicates(tmp_path, monkeypatch):
+    monkeypatch.setattr(cost, "_PILOT_SECONDS", 600)
+    body = "time.sleep(0.6 * (number == 0)); assert shift == 0 and number > 2, 'unlucky'"
+    estimate = estimate_cost(Study(tmp_path, body=body, replicates=30).file, out=tmp_path / "out")
+    assert list(estimate["error"]) == ["", "AssertionError: unlucky"]
 
 
 def test_a_scenario_cannot_use_a_variable_left_by_another(tmp_path):

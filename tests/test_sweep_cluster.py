@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from sweeping import Study, driver, wait_until
+from sweeping import Study, driver, needs_signals, wait_until
 from test_sweep_failures import held_study
 
 from fdalab import InputError
@@ -49,6 +49,7 @@ def test_workers_give_the_same_numbers_without_the_drivers_files(tmp_path, addre
     assert len(study.calls()) == 12
 
 
+@needs_signals
 def test_a_killed_drivers_kernels_stop(tmp_path, address):
     study, _ = held_study(tmp_path)
     with driver(study.file, "--out", study.out, "--scheduler", address, "--jobs", 1) as process:
@@ -68,6 +69,7 @@ def test_reproduce_takes_a_scheduler(tmp_path, address, monkeypatch):
     assert (done.scorecard["verdict"] == "consistent").sum() == 3
 
 
+@needs_signals
 def test_a_worker_is_killed(tmp_path, address):
     study, hold = held_study(tmp_path)
     with ThreadPoolExecutor(1) as pool:

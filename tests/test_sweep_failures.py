@@ -4,17 +4,16 @@ import errno
 import json
 import os
 import signal
-import sys
 
 import pandas as pd
 import pytest
-from sweeping import Study, driver, wait_until
+from sweeping import Study, driver, needs_signals, wait_until
 
 from fdalab import InputError
 from fdalab.cli import main
 from fdalab.studies import SweepError, sweep
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+pytestmark = needs_signals
 
 # The tenth replicate waits for as long as the file "hold" exists.
 HOLD = """

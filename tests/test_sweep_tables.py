@@ -160,7 +160,8 @@ def test_every_replicate_is_dealt_until_done_and_then_never(counts, parts, rando
         SimpleNamespace(
             plan=SimpleNamespace(scenarios=scenarios),
             missing=lambda scenario: [range(scenario.replicates)],
-            store=lambda outcome: Path(),
+            store=lambda outcome: None,
+            notebooks={},
         )
     )
     running, done = [], []
@@ -168,11 +169,11 @@ def test_every_replicate_is_dealt_until_done_and_then_never(counts, parts, rando
         if backlog.pending and len(running) < parts:
             running.append(backlog.take(parts - len(running), random.choice([None, 3])))
             continue
-        pieces = running.pop(random.randrange(len(running)))
-        numbers = [(scenario.key, k) for scenario, replicates in pieces for k in replicates]
+        share = running.pop(random.randrange(len(running)))
+        numbers = [(scenario.key, k) for scenario, replicates in share.pieces for k in replicates]
         reached = numbers[: random.randint(1, len(numbers))]
         chunks = [Chunk(key, k, k + 1, 0.0, [], []) for key, k in reached]
-        assert backlog.settle(pieces, Outcome(chunks)) == len(reached)
+        assert backlog.settle(share, Outcome(chunks)) == len(reached)
         done += reached
     assert sorted(done) == [(s.key, k) for s in scenarios for k in range(s.replicates)]
 

@@ -6,11 +6,12 @@ order:
 
 1. Plan. ``notebook`` reads the notebook without running it, and ``plan`` expands the sweep file
    into scenarios.
-2. Deal. ``schedule`` cuts the missing replicates into blocks, for the ``workers`` of this machine
-   or of a cluster. ``cost`` is the dry run.
+2. Deal. ``schedule`` cuts the missing replicates into blocks, for the ``workers`` of a cluster or
+   of this ``machine``. ``cost`` is the dry run.
 3. Run. ``block`` sends one block's orders and collects the reports, whose types are in
    ``messages``. ``kernel`` and ``launch`` start the kernel with papermill.
-4. In the kernel. ``inside`` follows the orders, ``replicates`` gives each replicate its random
-   numbers, and ``rows`` collects what it returns.
-5. Store. ``folder`` files the blocks under their ``provenance``, and ``summaries`` makes tables.
+4. In the kernel. ``inside`` follows the orders and runs the notebook's ``cells``. ``replicates``
+   gives each replicate its random numbers, and ``rows`` collects what it returns.
+5. Store. ``folder`` files the blocks under their ``provenance``, with each scenario's ``executed``
+   notebook, and ``summaries`` makes the tables.
 """

@@ -5,29 +5,27 @@ import json
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
+from typing import Any
 
-import nbformat
+from nbformat.v4 import new_code_cell, new_notebook
 
 from fdalab.studies.files import cannot_write
 from fdalab.studies.sweeps import messages
+from fdalab.studies.sweeps.executed import Transcript, injected_code
 from fdalab.studies.sweeps.kernel import execute, scratch_folder
-from fdalab.studies.sweeps.messages import Assignment, Chunk, Ended, Orders, Running, Stopped
+from fdalab.studies.sweeps.messages import Assignment, Chunk, Orders
 from fdalab.studies.sweeps.plan import Plan, Scenario
 from fdalab.studies.sweeps.provenance import Library, hardware
-from fdalab.studies.sweeps.replicates import BLOCK_VARIABLE, integer_seed
+from fdalab.studies.sweeps.replicates import integer_seed
 
 Piece = tuple[Scenario, range]  # Some replicates of one scenario.
 
-_LAST_CELL = """\
-# Added by the sweep: run this block's replicates, of this scenario and then of the others.
-from fdalab.studies.sweeps.inside import run_block
-
-run_block(globals())"""
+_RUN_BLOCK = "from fdalab.studies.sweeps.inside import run_block\nrun_block({!r})"
 _MIXED = (
     "Stopped, so as not to mix results: {}. "
     "Use the same code everywhere, and leave it alone while a sweep runs."
@@ -36,7 +34,6 @@ _MIXED = (
 
 @dataclass
 class Job:
-    notebook: str
     folder: str | None  # The notebook's own folder; None on a worker that may not see it.
     files: dict[str, bytes]
     orders: Orders
@@ -45,38 +42,59 @@ class Job:
 @dataclass
 class Outcome:
     chunks: list[Chunk] = field(default_factory=list)
+    transcripts: list[Transcript] = field(default_factory=list)  # Those that are worth keeping.
     failures: dict[str, str] = field(default_factory=dict)  # Why a scenario stopped, by its key.
     crash: str | None = None  # Why the block as a whole stopped early.
     running: str | None = None  # The scenario that was then running, if the kernel had started.
     fatal: str | None = None  # Why the whole sweep must stop.
-    notebook: str = ""
     hardware: str = ""
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
 
 
 def make_job(
-    plan: Plan, pieces: list[Piece], library: Library, seconds: float, piece_seconds: float = inf
+    plan: Plan,
+    pieces: list[Piece],
+    library: Library,
+    seconds: float,
+    piece_seconds: float = inf,
+    show: Collection[str] = (),
 ) -> Job:
-    """A job that works through ``pieces`` in order, and stops early after ``seconds``."""
-    simulation = plan.simulation
-    orders: Orders = {
-        "seed": plan.seed,
-        "plain": simulation.plain,
-        "seeded": simulation.plain and "seed" in simulation.expressions,
-        "code": simulation.code,
-        "library": library,
-        "seconds": seconds,
-        "piece_seconds": piece_seconds,
-        "progress": None,
-        "pieces": [
-            Assignment(scenario=s.key, given=s.given, stream=s.stream, start=r.start, stop=r.stop)
-            for s, r in pieces
-        ],
-    }
-    return Job(
-        json.dumps(simulation.notebook), str(simulation.path.parent), simulation.files, orders
+    """A job that works through ``pieces`` in order, and stops early after ``seconds``.
+
+    For each scenario whose key is in ``show``, the first piece also makes the executed notebook.
+    """
+    simulation, to_show, assignments = plan.simulation, set(show), []
+    seeded = simulation.plain and "seed" in simulation.expressions
+    for scenario, replicates in pieces:
+        parameters: dict[str, Any] = dict(scenario.given)
+        if seeded:
+            parameters["seed"] = integer_seed(plan.seed, scenario.stream, replicates.start)
+        assignments.append(
+            Assignment(
+                scenario=scenario.key,
+                parameters=parameters,
+                injected=injected_code(parameters),
+                stream=scenario.stream,
+                start=replicates.start,
+                stop=replicates.stop,
+                show=scenario.key in to_show,
+            )
+        )
+        to_show.discard(scenario.key)
+    orders = Orders(
+        seed=plan.seed,
+        plain=simulation.plain,
+        seeded=seeded,
+        code=simulation.code,
+        figures=simulation.figure_code if plan.figures else [],
+        library=library,
+        seconds=seconds,
+        piece_seconds=piece_seconds,
+        progress=None,
+        pieces=assignments,
     )
+    return Job(str(simulation.path.parent), simulation.files, orders)
 
 
 def run_job(job: Job, stop: Callable[[], bool]) -> Outcome:
@@ -88,7 +106,7 @@ def run_job(job: Job, stop: Callable[[], bool]) -> Outcome:
 
 
 def _run(job: Job, scratch: Path, stop: Callable[[], bool]) -> Outcome:
-    began, first = time.monotonic(), job.orders["pieces"][0]
+    began = time.monotonic()
     (scratch / "job.json").write_text(json.dumps(job.orders))
     folder = Path(job.folder or scratch / "files")
     if job.folder is None:
@@ -99,46 +117,46 @@ def _run(job: Job, scratch: Path, stop: Callable[[], bool]) -> Outcome:
     for name, content in job.files.items():
         if not (folder / name).is_file() or (folder / name).read_bytes() != content:
             return Outcome(fatal=_MIXED.format(f"{name} has changed since the sweep started"))
-    notebook = nbformat.from_dict(json.loads(job.notebook))
-    notebook.cells.append(nbformat.v4.new_code_cell(_LAST_CELL))
-    parameters = dict(first["given"])
-    if job.orders["seeded"]:
-        parameters["seed"] = integer_seed(job.orders["seed"], first["stream"], first["start"])
 
-    # The last cell must run even if the first scenario fails, for the sake of the others.
-    execution = execute(
-        notebook,
-        folder,
-        scratch,
-        parameters=parameters,
-        variables={BLOCK_VARIABLE: str(scratch)},
-        keep_going=True,
-        stop=stop,
-    )
+    notebook = new_notebook(cells=[new_code_cell(_RUN_BLOCK.format(str(scratch)))])
+    execution = execute(notebook, folder, scratch, stop=stop)
     outcome = Outcome(
         crash=execution.error or "the kernel stopped early",
-        running=first["scenario"] if execution.started else None,
-        notebook=json.dumps(execution.notebook, indent=1),
         hardware=hardware(),
         wall_seconds=time.monotonic() - began,
     )
     # A kernel that died leaves no file, or half a last line.
-    with suppress(FileNotFoundError, ValueError), (scratch / "chunks.jsonl").open("rb") as spool:
+    with suppress(FileNotFoundError, ValueError), (scratch / "reports.jsonl").open("rb") as spool:
         for line in spool:
-            _receive(outcome, line)
+            _receive(outcome, job.orders, line)
+    if outcome.crash and outcome.transcripts:
+        if stop():
+            outcome.transcripts.pop()  # Cut short from outside: the next run makes it again.
+        else:
+            outcome.transcripts[-1].failed = True
+    outcome.transcripts = [t for t in outcome.transcripts if t.drawn or t.failed]
     if os.strerror(errno.ENOSPC) in (outcome.crash or ""):
         outcome.fatal = str(cannot_write(scratch, OSError(errno.ENOSPC, "")))
     return outcome
 
 
-def _receive(outcome: Outcome, line: bytes) -> None:
+def _receive(outcome: Outcome, orders: Orders, line: bytes) -> None:
     report, outcome.cpu_seconds = messages.decode(line)
+    if isinstance(report, messages.Running):
+        piece = orders["pieces"][report.piece]
+        outcome.running = piece["scenario"]
+        outcome.transcripts.append(Transcript(piece["scenario"], piece["parameters"]))
+    transcript = outcome.transcripts[-1]
     match report:
-        case Running(scenario):
-            outcome.running = scenario
         case Chunk():
             outcome.chunks.append(report)
-        case Stopped(scenario, why):
-            outcome.failures[scenario] = why
-        case Ended(difference):
+            transcript.failed |= bool(report.errors)
+        case messages.Shown(cell, outputs):
+            transcript.outputs.setdefault(cell, []).extend(outputs)
+        case messages.Drawn(problem):
+            transcript.drawn, transcript.problem = True, problem
+        case messages.Stopped(why, error):
+            outcome.failures[transcript.scenario] = why
+            transcript.stop(error)
+        case messages.Ended(difference):
             outcome.crash, outcome.fatal = None, difference and _MIXED.format(difference)

@@ -1,6 +1,7 @@
 """A dry run: time a few replicates of each scenario, and store nothing."""
 
 import random
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
@@ -14,6 +15,8 @@ from fdalab.studies.reproduction.report import duration
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.block import make_job
 from fdalab.studies.sweeps.folder import Folder
+from fdalab.studies.sweeps.machine import usable_jobs
+from fdalab.studies.sweeps.messages import FAILURES_TO_JUDGE, Chunk
 from fdalab.studies.sweeps.plan import read_plan
 from fdalab.studies.sweeps.runner import counted, default_folder
 from fdalab.studies.sweeps.workers import open_workers
@@ -32,13 +35,14 @@ def estimate_cost(
 
     One row a scenario: ``replicates`` to run, ``seconds`` on one core of this machine, and
     ``error``. Where ``timed`` is false the pilot ran out of time, and the others' mean stands in.
+    A scenario has an ``error`` if its cells raise, or if its first 20 replicates all fail.
     """
     plan, library = read_plan(source, preset, replicates), provenance.library()
     folder = Folder(default_folder(plan) if out is None else Path(out), plan, library)
     left = {s.key: sum(map(len, folder.missing(s))) for s in plan.scenarios}
     pieces = [(s, range(s.replicates)) for s in plan.scenarios if left[s.key]]
     random.Random(0).shuffle(pieces)  # So that those reached in time are a fair sample.
-    each: dict[str, float] = {}
+    chunks: dict[str, list[Chunk]] = defaultdict(list)
     errors: dict[str, str] = {}
     if pieces:
         warm_up = (pieces[0][0], range(1))  # The first replicate also pays for imports.
@@ -50,9 +54,15 @@ def estimate_cost(
             raise SweepError(outcome.fatal or f"The pilot run stopped: {outcome.crash}.")
         errors = outcome.failures
         for chunk in outcome.chunks:
-            each[chunk.scenario] = chunk.seconds / (chunk.stop - chunk.start)
-            if not chunk.tables:
-                errors[chunk.scenario] = chunk.errors[0][1]
+            if chunk.start == 0:  # This drops the warm-up, once its scenario has been timed.
+                chunks[chunk.scenario].clear()
+            chunks[chunk.scenario].append(chunk)
+    each = {key: sum(c.seconds for c in ran) / ran[-1].stop for key, ran in chunks.items()}
+    for scenario in plan.scenarios:
+        ran = chunks[scenario.key]
+        enough = ran and ran[-1].stop >= min(FAILURES_TO_JUDGE, scenario.replicates)
+        if enough and not any(chunk.tables for chunk in ran):
+            errors.setdefault(scenario.key, ran[0].errors[0][1])
     typical = fmean(each.values()) if each else 0.0
     return pd.DataFrame(
         {
@@ -67,7 +77,7 @@ def estimate_cost(
 
 
 def describe_cost(cost: pd.DataFrame, jobs: int | None) -> str:
-    jobs = provenance.cores() if jobs is None else check_count("jobs", jobs)
+    jobs = usable_jobs(None if jobs is None else check_count("jobs", jobs))
     total, left = cost["seconds"].sum(), cost[cost["replicates"] > 0]
     if left.empty:
         return "Nothing is left to run."

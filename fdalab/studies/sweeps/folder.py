@@ -5,6 +5,7 @@ and number. Results of different code or seeds therefore never meet, and none is
 """
 
 import json
+import re
 import sys
 import time
 from array import array
@@ -18,9 +19,10 @@ import numpy as np
 import pandas as pd
 
 from fdalab.errors import InputError
-from fdalab.studies.files import FORMAT, cannot_write, read_record, write
+from fdalab.studies.files import FORMAT, cannot_write, move, read_record, write
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.block import Outcome
+from fdalab.studies.sweeps.executed import Transcript, executed_notebook
 from fdalab.studies.sweeps.plan import Plan, Scenario
 from fdalab.studies.sweeps.summaries import Record, summarise, text_columns, tidy, write_table
 
@@ -52,6 +54,11 @@ class Folder:
         self._chunks: dict[str, list[dict[str, Any]]] = defaultdict(list)
         for file in sorted((path / "blocks" / self.fingerprint).glob("*.json")):
             self._remember(read_record(file))
+        self._scenarios = {scenario.key: scenario for scenario in plan.scenarios}
+        self._notebooks = path / "notebooks" / self.fingerprint
+        # Each scenario's executed notebook, by the key with which its name ends.
+        self.notebooks = {f.stem.split("-")[-1]: f for f in self._notebooks.glob("*.ipynb")}
+        self._warned = False
 
     def _remember(self, block: dict[str, Any]) -> None:
         chunks = block.pop("chunks")
@@ -59,7 +66,7 @@ class Folder:
         for chunk in chunks:
             for table in chunk["tables"]:  # An array takes a quarter of a list's memory.
                 table["values"] = {name: array("d", v) for name, v in table["values"].items()}
-            self._chunks[chunk["scenario"]].append(chunk | {"block": block["name"]})
+            self._chunks[chunk["scenario"]].append(chunk)
 
     def begin(self) -> None:
         """Set aside the tables of a different sweep, and record what this one is."""
@@ -99,7 +106,7 @@ class Folder:
             earlier.mkdir(parents=True)
             for name in _OUTPUTS:
                 if (self.path / name).exists():
-                    (self.path / name).rename(earlier / name)
+                    move(self.path / name, earlier / name)
         except OSError as error:
             raise cannot_write(earlier, error) from error
         print(
@@ -116,11 +123,13 @@ class Folder:
             reached = max(reached, stop)
         return [gap for gap in [*gaps, range(reached, scenario.replicates)] if gap]
 
-    def notebook(self, block: str) -> Path:
-        return self.path / "notebooks" / self.fingerprint / f"{block}.ipynb"
+    def evidence(self, scenario: Scenario) -> Path:
+        """The notebook that shows why a scenario failed."""
+        failed = self._notebooks / "failures" / _file_name(scenario)
+        return failed if failed.exists() else self.notebooks.get(scenario.key, failed)
 
-    def store(self, outcome: Outcome) -> Path:
-        """Keep a block's results, and return where its executed notebook is."""
+    def store(self, outcome: Outcome) -> None:
+        """Keep a block's results and executed notebooks."""
         name = f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid4().hex[:6]}"
         if outcome.chunks:
             block = {
@@ -135,9 +144,22 @@ class Folder:
             }
             write(self.path / "blocks" / self.fingerprint / f"{name}.json", json.dumps(block))
             self._remember(block)
-        if outcome.notebook:
-            write(self.notebook(name), outcome.notebook)
-        return self.notebook(name)
+        for transcript in outcome.transcripts:
+            self._store_notebook(transcript)
+
+    def _store_notebook(self, transcript: Transcript) -> None:
+        folder = self._notebooks if transcript.drawn else self._notebooks / "failures"
+        path = folder / _file_name(self._scenarios[transcript.scenario])
+        write(path, executed_notebook(self.plan.simulation, transcript), durable=False)
+        if transcript.drawn:
+            self.notebooks[transcript.scenario] = path
+        if transcript.problem and not self._warned:
+            self._warned = True
+            print(
+                f"{self.plan.name}: a cell that the results do not need failed "
+                f"({transcript.problem}). It is in {path}.",
+                file=sys.stderr,
+            )
 
     def record(self, scenario: Scenario) -> Record:
         """A scenario's stored replicates, each once and no more than the plan asks for."""
@@ -155,8 +177,7 @@ class Folder:
         record = self.record(scenario)
         if record["tables"] or not record["errors"]:
             return None
-        block = min(self._chunks[scenario.key], key=lambda chunk: chunk["start"])["block"]
-        return f"every replicate failed ({record['errors'][0][1]})", self.notebook(block)
+        return f"every replicate failed ({record['errors'][0][1]})", self.evidence(scenario)
 
     def not_finite(self) -> dict[str, int]:
         """For each metric that replicates gave as NaN or infinite, how often they did."""
@@ -207,6 +228,12 @@ class Folder:
         write_table(self.path / "summary.csv", summary)
         write(self.path / "manifest.json", manifest_text(manifest))
         return results, summary, manifest
+
+
+def _file_name(scenario: Scenario) -> str:
+    """Readable, allowed on every system, and short enough for Windows."""
+    words = ",".join(f"{name}={value}" for name, value in scenario.given.items()) or "defaults"
+    return f"{re.sub(r'[^A-Za-z0-9_=,.+-]+', '_', words)[:80]}-{scenario.key}.ipynb"
 
 
 def manifest_text(manifest: dict[str, Any]) -> str:

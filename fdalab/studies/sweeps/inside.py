@@ -1,153 +1,218 @@
-"""The last cell of a block's notebook: run the block's replicates, inside the kernel.
+"""Follow the driver's orders, inside the kernel.
 
-papermill has just run the notebook with the first scenario's parameters. For each further
-scenario the same cells run again, so whatever they derive from a parameter is right. Results are
-appended to a file about once a second, and outlive the kernel.
+One kernel serves many scenarios, so the library is imported once. For each scenario the notebook's
+cells run afresh, with the cell of parameters that papermill wrote, so whatever they derive from a
+parameter is right. Results are reported about once a second.
 """
 
 import json
-import linecache
 import os
 import sys
 import time
-import traceback
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING
 
-from IPython.core.inputtransformer2 import TransformerManager
-from IPython.utils.capture import capture_output
+import numpy as np
 
 from fdalab.errors import InputError
 from fdalab.studies.sweeps import messages, replicates
-from fdalab.studies.sweeps.messages import Assignment, Chunk, Ended, Orders, Running, Stopped
+from fdalab.studies.sweeps.cells import Cells, close_figures, error_output, unseen
+from fdalab.studies.sweeps.messages import Assignment, Chunk, Drawn, Ended, Orders, Shown
 from fdalab.studies.sweeps.provenance import library_difference
 from fdalab.studies.sweeps.rows import Rows, describe
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _CHUNK_SECONDS = 1.0
 
+# Runs from a replicate's number into some rows. Returns the next number, and any failure.
+Step = Callable[[Rows, int], tuple[int, Exception | None]]
 
-class _Notebook:
-    """The notebook's cells, to run again in its own namespace, emptied each time."""
 
-    def __init__(self, job: Orders, namespace: dict[str, Any]) -> None:
-        self.job, self.namespace = job, namespace
-        self.interpreters_own = set(namespace["get_ipython"]().user_ns_hidden)
-        self.before, self.after = ([_compiled(cell) for cell in cells] for cells in job["code"])
-        # IPython sets last_value when a cell fails. If none did, the first run is already made.
-        self.already_run = not hasattr(sys, "last_value")
+class _OtherCode(BaseException):
+    """The kernel's code is not the driver's. No handler in a notebook should catch this."""
 
-    def value(self, name: str, parameters: dict[str, Any]) -> Any:
-        """The variable ``name`` after a run with these parameters."""
-        if not self.already_run:
-            # A variable left over from another scenario would hide this one's failure to set it.
-            for old in self.namespace.keys() - self.interpreters_own:
-                del self.namespace[old]
-            for cell in self.before:
-                exec(cell, self.namespace)
-            self.namespace.update(deepcopy(parameters))
-            for cell in self.after:
-                exec(cell, self.namespace)
-        self.already_run = False
-        return self.namespace.get(name)
 
-    def steps(self, piece: Assignment) -> tuple[Any, Any]:
-        """The labels, and a function that runs from a replicate number and says where it got."""
-        seed, stream = self.job["seed"], piece["stream"]
+class _Block:
+    """What the pieces of a block share: the orders, the clock and the way back to the driver."""
 
-        def run_cells(rows: Rows, number: int) -> tuple[int, Exception | None]:
-            own = {"seed": replicates.integer_seed(seed, stream, number)}
-            try:
-                result = self.value("result", piece["given"] | (own if self.job["seeded"] else {}))
-            except replicates.MACHINE_ERRORS:
-                raise
-            except Exception as error:
-                rows.fail(number, error)
-                return number + 1, error
-            rows.add([number], result)
-            return number + 1, None
+    def __init__(self, orders: Orders, spool: IO[str]) -> None:
+        self.orders, self.cells, self._spool = orders, Cells(), spool
+        self.deadline = time.monotonic() + orders["seconds"]
+        self._done = self._modules_checked = 0
 
-        def run_function(rows: Rows, number: int) -> tuple[int, Exception | None]:
-            size = study.batch or 1
-            stop = min(piece["stop"], (number // size + 1) * size)
-            return stop, study.run(rows, seed, stream, range(number, stop))
+    def send(self, report: messages.Report) -> None:
+        print(messages.encode(report, time.process_time()), file=self._spool, flush=True)
 
-        if self.job["plain"]:
-            return (), run_cells
-        study = self.value(replicates.STUDY_NAME, piece["given"])
-        if study is None:
+    def send_results(self, chunk: Chunk) -> None:
+        if len(sys.modules) != self._modules_checked:
+            self._modules_checked = len(sys.modules)
+            if difference := library_difference(self.orders["library"]):
+                raise _OtherCode(difference)
+        self.send(chunk)
+        self._done += chunk.stop - chunk.start
+        if self.orders["progress"]:
+            with suppress(OSError):
+                Path(self.orders["progress"]).write_text(str(self._done))
+
+
+class _Piece:
+    """Some replicates of one scenario."""
+
+    def __init__(self, block: _Block, assignment: Assignment) -> None:
+        self.block, self.cells, self.assignment = block, block.cells, assignment
+        before, after = block.orders["code"]
+        self.setting = [*before, assignment["injected"]]
+        self.computing = [*self.setting, *after]
+        self.calls = 0  # Of run_replicates.
+        self.completed = False  # Whether its first call came to an end.
+
+    def run_function(self) -> None:
+        """Run the cells. When they call ``run_replicates``, it calls ``_take_over``."""
+        replicates.runner = self._take_over
+        try:
+            error = self._record_computing()
+        finally:
+            replicates.runner = None
+        if not self.calls and not error:
             raise InputError("The notebook did not reach its call of run_replicates.")
-        return study.labels, run_function
+        if error and (self.calls > 1 or not self.completed):
+            raise error
+        self._draw(error)
 
+    def _take_over(self, study: replicates.Study, shown: int) -> "pd.DataFrame":
+        self.calls += 1
+        if self.calls > 1:
+            raise InputError("A sweep takes one call of run_replicates. Return labelled rows.")
+        seed, stream = self.block.orders["seed"], self.assignment["stream"]
+        start, stop, size = self.assignment["start"], self.assignment["stop"], study.batch or 1
 
-def _compiled(source: str) -> Any:
-    """A cell's code, filed under a name so that tracebacks can quote it."""
-    source = TransformerManager().transform_cell(source)
-    name = f"<cell {len(linecache.cache)}>"
-    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-    return compile(source, name, "exec")
+        def step(rows: Rows, number: int) -> tuple[int, Exception | None]:
+            end = min(stop, (number // size + 1) * size)
+            return end, study.run(rows, seed, stream, range(number, end))
 
+        chunks = self._replicate(step, start, study.labels, keep=shown)
+        self.completed = True
+        table = replicates.as_table(
+            {
+                "tables": [table for chunk in chunks for table in chunk.tables],
+                "errors": [error for chunk in chunks for error in chunk.errors],
+            }
+        )
+        return table[table["replicate"] < start + shown].copy()
 
-def _chunks(notebook: _Notebook, piece: Assignment, deadline: float) -> Iterator[Chunk | Stopped]:
-    """A piece's results, a second's worth at a time, until it or the time is up."""
-    number, shown = piece["start"], False
-    try:
-        with capture_output():
-            labels, step = notebook.steps(piece)
-        deadline = min(deadline, time.monotonic() + notebook.job["piece_seconds"])
-        while number < piece["stop"]:
+    def run_plain(self) -> None:
+        """Run the cells once for each replicate. The first run is the one that is recorded."""
+        orders, start = self.block.orders, self.assignment["start"]
+
+        def collect(rows: Rows, number: int, error: BaseException | None) -> Exception | None:
+            if error is None:
+                rows.add([number], self.cells.namespace.get("result"))
+            elif isinstance(error, replicates.MACHINE_ERRORS) or not isinstance(error, Exception):
+                raise error
+            else:
+                rows.fail(number, error)
+            return error
+
+        def step(rows: Rows, number: int) -> tuple[int, Exception | None]:
+            self.cells.clear()
+            try:
+                for cell in self.setting:
+                    self.cells.run(cell)
+                if orders["seeded"]:
+                    seed = replicates.integer_seed(
+                        orders["seed"], self.assignment["stream"], number
+                    )
+                    self.cells.namespace["seed"] = seed
+                for cell in orders["code"][1]:
+                    self.cells.run(cell)
+            except Exception as error:
+                return number + 1, collect(rows, number, error)
+            return number + 1, collect(rows, number, None)
+
+        rows, began = Rows(), time.monotonic()
+        collect(rows, start, self._record_computing())
+        self._send_rows(rows, start, start + 1, began)
+        self._draw(None)
+        if time.monotonic() < self.block.deadline:
+            self._replicate(step, start + 1)
+
+    def _record_computing(self) -> BaseException | None:
+        self.cells.clear()
+        self.cells.render(self.assignment["show"])
+        for number, cell in enumerate(self.computing):
+            outputs, error = self.cells.record(cell)
+            self.block.send(Shown(number, outputs))
+            if error:
+                return error
+        return None
+
+    def _replicate(
+        self, step: Step, number: int, labels: Sequence[str] = (), keep: int = 0
+    ) -> list[Chunk]:
+        """Run from ``number`` until the piece or the time is up. Return the first chunks."""
+        first, stop, kept = number, self.assignment["stop"], []
+        deadline = min(self.block.deadline, time.monotonic() + self.block.orders["piece_seconds"])
+        succeeded = explained = False
+        while number < stop:
             rows, start, began, failure = Rows(labels), number, time.monotonic(), None
             pause = min(deadline, began + _CHUNK_SECONDS)
-            with capture_output():
-                while number == start or (number < piece["stop"] and time.monotonic() < pause):
+            with unseen():
+                while number == start or (number < stop and time.monotonic() < pause):
                     number, error = step(rows, number)
                     failure = failure or error
-                    if pyplot := sys.modules.get("matplotlib.pyplot"):
-                        pyplot.close("all")
-            seconds = time.monotonic() - began
-            yield Chunk(piece["scenario"], start, number, seconds, **rows.record())
-            if failure and not shown:
-                _show(f"A replicate of {piece['given']} failed:", failure)
-                shown = True
-            if time.monotonic() >= deadline:
-                return
-    except (Exception, SystemExit) as error:
-        _show(f"The scenario {piece['given']} stopped:", error)
-        yield Stopped(piece["scenario"], describe(error))
-
-
-def _show(title: str, error: BaseException) -> None:
-    print(title, "".join(traceback.format_exception(error)), sep="\n", file=sys.stderr)
-
-
-def run_block(namespace: dict[str, Any]) -> None:
-    folder = Path(os.environ[replicates.BLOCK_VARIABLE])
-    job: Orders = json.loads((folder / "job.json").read_bytes())
-    notebook, done, checked = _Notebook(job, namespace), 0, 0
-    deadline = time.monotonic() + job["seconds"]
-    if pyplot := sys.modules.get("matplotlib.pyplot"):
-        pyplot.switch_backend("agg")  # Nobody will see the later runs' figures: do not render them.
-
-    with (folder / "chunks.jsonl").open("w", encoding="utf-8") as spool:
-
-        def send(report: messages.Report) -> None:
-            print(messages.encode(report, time.process_time()), file=spool, flush=True)
-
-        for piece in job["pieces"]:
-            send(Running(piece["scenario"]))
-            for chunk in _chunks(notebook, piece, deadline):
-                if len(sys.modules) != checked:
-                    checked = len(sys.modules)
-                    if difference := library_difference(job["library"]):
-                        return send(Ended(difference))
-                send(chunk)
-                done += chunk.stop - chunk.start if isinstance(chunk, Chunk) else 0
-                if job["progress"]:
-                    with suppress(OSError):
-                        Path(job["progress"]).write_text(str(done))
-            if time.monotonic() >= deadline:
+                    close_figures()
+            chunk = self._send_rows(rows, start, number, began)
+            if start < first + keep:
+                kept.append(chunk)
+            if failure and not explained:
+                self.block.send(Shown(len(self.computing) - 1, [error_output(failure)]))
+                explained = True
+            # A dry run gives a piece little time, but must not judge it by its first replicates.
+            succeeded = succeeded or bool(chunk.tables)
+            judged = succeeded or number - first >= messages.FAILURES_TO_JUDGE
+            if time.monotonic() >= (deadline if judged else self.block.deadline):
                 break
-        send(Ended())
-    print(f"Ran {done:,} replicates.")
+        return kept
+
+    def _send_rows(self, rows: Rows, start: int, stop: int, began: float) -> Chunk:
+        seconds = time.monotonic() - began
+        chunk = Chunk(self.assignment["scenario"], start, stop, seconds, **rows.record())
+        self.block.send_results(chunk)
+        return chunk
+
+    def _draw(self, problem: BaseException | None) -> None:
+        """Run the other cells. They come last and may fail, so they cannot change a result."""
+        if not self.assignment["show"]:
+            return
+        self.block.send(Drawn("the kernel died"))  # Stands unless the report below follows it.
+        os.environ[messages.DRAWING_VARIABLE] = "1"
+        with warnings.catch_warnings(), np.errstate():
+            for number, cell in enumerate(self.block.orders["figures"], len(self.computing)):
+                outputs, error = self.cells.record(cell)
+                self.block.send(Shown(number, outputs))
+                problem = problem or error
+        del os.environ[messages.DRAWING_VARIABLE]
+        self.block.send(Drawn(describe(problem) if problem else None))
+
+
+def run_block(folder: str) -> None:
+    orders: Orders = json.loads(Path(folder, "job.json").read_bytes())
+    with Path(folder, "reports.jsonl").open("w", encoding="utf-8") as spool:
+        block = _Block(orders, spool)
+        for number, assignment in enumerate(orders["pieces"]):
+            block.send(messages.Running(number))
+            piece = _Piece(block, assignment)
+            try:
+                piece.run_plain() if orders["plain"] else piece.run_function()
+            except _OtherCode as difference:
+                return block.send(Ended(str(difference)))
+            except (Exception, SystemExit) as error:
+                block.send(messages.Stopped(describe(error), error_output(error)))
+            if time.monotonic() >= block.deadline:
+                break
+        block.send(Ended())

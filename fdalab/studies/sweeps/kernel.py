@@ -33,7 +33,6 @@ logging.getLogger("papermill").addHandler(logging.NullHandler())
 class Execution:
     notebook: NotebookNode  # As far as it got.
     error: str | None
-    started: bool  # Whether the kernel came up.
 
 
 @contextmanager
@@ -60,7 +59,7 @@ def _environment(scratch: Path) -> dict[str, str]:
     }
 
 
-def _manager(scratch: Path, folder: Path, variables: dict[str, str], made: list) -> type:
+def _manager(scratch: Path, folder: Path, made: list) -> type:
     """A kind of kernel manager that looks up no registered kernel."""
     launcher = [sys.executable, str(Path(__file__).with_name("launch.py"))]
     arguments = [str(os.getpid()), str(PACKAGE.parent), "{connection_file}"]
@@ -79,7 +78,7 @@ def _manager(scratch: Path, folder: Path, variables: dict[str, str], made: list)
             made.append(self)
             with (scratch / "kernel.log").open("wb") as log:
                 await super().start_kernel(
-                    **options | {"cwd": str(folder), "env": _environment(scratch) | variables},
+                    **options | {"cwd": str(folder), "env": _environment(scratch)},
                     stdout=subprocess.DEVNULL,
                     stderr=log,
                 )
@@ -93,8 +92,6 @@ def execute(
     scratch: Path,
     *,
     parameters: dict[str, Any] | None = None,
-    variables: dict[str, str] | None = None,
-    keep_going: bool = False,
     stop: Callable[[], bool] = lambda: False,
 ) -> Execution:
     """Run a notebook in ``folder``. The kernel is killed as soon as ``stop()`` is true."""
@@ -127,10 +124,9 @@ def execute(
             progress_bar=False,
             request_save_on_cell_execute=False,
             start_timeout=300,
-            kernel_manager_class=_manager(scratch, folder, variables or {}, managers),
+            kernel_manager_class=_manager(scratch, folder, managers),
             extra_arguments=["--HistoryManager.enabled=False"],
             shutdown_kernel="immediate",
-            allow_errors=keep_going,
             on_notebook_start=lambda notebook: running.append(notebook),
         )
     except papermill.PapermillExecutionError as failure:
@@ -144,4 +140,4 @@ def execute(
     finally:
         finished.set()
         kill()
-    return Execution(running[0] if running else notebook, error, bool(running))
+    return Execution(running[0] if running else notebook, error)

@@ -5,19 +5,25 @@ had finished outlives it.
 """
 
 import json
+from base64 import b64encode
 from typing import Any, NamedTuple, TypedDict
 
 from fdalab.studies.sweeps.provenance import Library
+
+DRAWING_VARIABLE = "FDALAB_DRAWING"  # Set while a kernel runs the cells with a scenario's figures.
+FAILURES_TO_JUDGE = 20  # A dry run gives up on a scenario whose first so many replicates fail.
 
 
 class Assignment(TypedDict):
     """Replicates ``start`` to ``stop - 1`` of one scenario. See ``plan.Scenario`` for the rest."""
 
     scenario: str
-    given: dict[str, Any]
+    parameters: dict[str, Any]
+    injected: str  # The cell that sets them.
     stream: int
     start: int
     stop: int
+    show: bool  # Whether this run is to be the scenario's executed notebook.
 
 
 class Orders(TypedDict):
@@ -27,6 +33,7 @@ class Orders(TypedDict):
     plain: bool  # One run of the notebook is one replicate...
     seeded: bool  # ...and takes its random numbers from a parameter `seed`.
     code: tuple[list[str], list[str]]  # The cells up to the parameters, and those after.
+    figures: list[str]  # The cells that no result depends on.
     library: Library  # The code that the kernel must turn out to have.
     seconds: float  # When to hand back the rest of the block...
     piece_seconds: float  # ...and the rest of one piece.
@@ -35,9 +42,22 @@ class Orders(TypedDict):
 
 
 class Running(NamedTuple):
-    """The kernel has turned to this scenario, which is to blame if it dies."""
+    """The kernel has turned to this one of the pieces. The reports that follow are about it."""
 
-    scenario: str
+    piece: int
+
+
+class Shown(NamedTuple):
+    """Outputs of a cell, in the form of an .ipynb file. Cells count in their order of running."""
+
+    cell: int
+    outputs: list[dict[str, Any]]
+
+
+class Drawn(NamedTuple):
+    """The cells with the figures have run, and this is the first thing that went wrong in them."""
+
+    problem: str | None
 
 
 class Chunk(NamedTuple):
@@ -54,8 +74,8 @@ class Chunk(NamedTuple):
 class Stopped(NamedTuple):
     """A scenario cannot go on. The kernel turns to the next."""
 
-    scenario: str
     why: str
+    error: dict[str, Any]  # As a cell's output, with the traceback.
 
 
 class Ended(NamedTuple):
@@ -64,12 +84,16 @@ class Ended(NamedTuple):
     difference: str | None = None
 
 
-Report = Running | Chunk | Stopped | Ended
+Report = Running | Shown | Drawn | Chunk | Stopped | Ended
 _KINDS = {kind.__name__: kind for kind in Report.__args__}
 
 
 def encode(report: Report, cpu_seconds: float) -> str:
-    return json.dumps([cpu_seconds, type(report).__name__, *report])
+    return json.dumps([cpu_seconds, type(report).__name__, *report], default=_as_text)
+
+
+def _as_text(picture: bytes) -> str:
+    return b64encode(picture).decode()
 
 
 def decode(line: bytes) -> tuple[Report, float]:

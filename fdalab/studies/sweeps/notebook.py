@@ -133,13 +133,15 @@ def _local_modules(trees: list[ast.Module], folder: Path) -> set[str]:
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulation notebook, cut after its call of ``run_replicates``.
+    """A simulation notebook. Its results come from the cells up to its call of ``run_replicates``.
 
     A ``plain`` notebook has no such call: one run of it is one replicate.
     """
 
     path: Path
     notebook: NotebookNode
+    # The positions of the code cells: up to the parameters, on to that call, and all the others.
+    parts: tuple[list[int], list[int], list[int]]
     expressions: dict[str, ast.expr]
     plain: bool
     files: dict[str, bytes]
@@ -152,10 +154,13 @@ class Simulation:
 
     @property
     def code(self) -> tuple[list[str], list[str]]:
-        """The code cells up to and including the parameters, and those after."""
-        cells = [cell for cell in self.notebook.cells if cell.cell_type == "code"]
-        split = 1 + [_tagged(cell, "parameters") for cell in cells].index(True)
-        return [cell.source for cell in cells[:split]], [cell.source for cell in cells[split:]]
+        """The code that computes: up to and including the parameters, and after them."""
+        before, after = ([self.notebook.cells[k].source for k in part] for part in self.parts[:2])
+        return before, after
+
+    @property
+    def figure_code(self) -> list[str]:
+        return [self.notebook.cells[k].source for k in self.parts[2]]
 
     @property
     def hash(self) -> str:
@@ -197,24 +202,27 @@ class Simulation:
 def read_simulation(path: Path, files: Iterable[str] = ()) -> Simulation:
     notebook = read_notebook(path)
     expressions = parameters(notebook, path)
-    cells, trees, plain = [], [], True
-    for cell in notebook.cells:
-        if _tagged(cell, "skip-in-sweep") and not _tagged(cell, "parameters"):
+    before: list[int] = []
+    after: list[int] = []
+    figures, trees, plain, part = [], [], True, before
+    for position, cell in enumerate(notebook.cells):
+        if cell.cell_type != "code":
             continue
-        cells.append(cell)
-        if cell.cell_type == "code":
-            trees.append(_parse(cell.source, path))
-            if _calls_run_replicates(trees[-1]):
-                plain = False
-                break
+        if not plain or (_tagged(cell, "skip-in-sweep") and not _tagged(cell, "parameters")):
+            figures.append(position)
+            continue
+        part.append(position)
+        trees.append(_parse(cell.source, path))
+        plain = not _calls_run_replicates(trees[-1])
+        if _tagged(cell, "parameters"):
+            part = after
     if plain and not any("result" in _names(tree) for tree in trees):
         raise InputError(
             f"{path} gives a sweep nothing to record. Assign a dict of numbers to `result`, "
             "or pass a function to fdalab.studies.run_replicates, in a cell with no %%magic."
         )
-    if not plain and not any(_tagged(cell, "parameters") for cell in cells[:-1]):
+    if not plain and not after:
         raise InputError(f"In {path}, call run_replicates in a cell after the parameters cell.")
-    notebook.cells = cells
     contents = {}
     for name in sorted({*files, *_local_modules(trees, path.parent)}):
         if (
@@ -224,4 +232,4 @@ def read_simulation(path: Path, files: Iterable[str] = ()) -> Simulation:
         ):
             raise InputError(f"files lists {name!r}, which is not a file inside {path.parent}.")
         contents[name] = (path.parent / name).read_bytes()
-    return Simulation(path, notebook, expressions, plain, contents)
+    return Simulation(path, notebook, (before, after, figures), expressions, plain, contents)

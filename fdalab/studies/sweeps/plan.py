@@ -22,6 +22,7 @@ _SETTINGS = {
     "replicates": (int, "a whole number"),
     "seed_by": (list, 'a list of parameters, as in seed_by = ["subjects"]'),
     "files": (list, 'a list of file names, as in files = ["design.csv"]'),
+    "figures": (bool, "true or false"),
     "fixed": (dict, "a table: [fixed]"),
     "grid": (dict, "a table: [grid]"),
     "scenarios": (list, "a list of tables: [[scenarios]]"),
@@ -49,6 +50,7 @@ class Plan:
     seed_by: list[str]
     preset: str
     scenarios: list[Scenario]
+    figures: bool = True  # Whether the executed notebooks get their figures.
 
 
 def whole_number(value: Any, name: str) -> int:
@@ -91,7 +93,8 @@ def read_plan(
             "Add seed = 0 to the parameters cell, and draw random numbers from it."
         )
     seed = check_count("seed", settings.get("seed", 0), 0)
-    return Plan(name or path.stem, simulation, seed, sorted(seed_by), preset, [*scenarios.values()])
+    name, figures = name or path.stem, settings.get("figures", True)
+    return Plan(name, simulation, seed, sorted(seed_by), preset, [*scenarios.values()], figures)
 
 
 def _load(source: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path, str | None]:

@@ -13,8 +13,10 @@ from typing import Any, TypedDict
 
 from fdalab import __version__
 from fdalab.studies.bundle import PACKAGE
+from fdalab.studies.sweeps.machine import cores
 
 _NUMERICAL = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "PyWavelets")
+_MODULE_NAMES = {"PyWavelets": "pywt"}
 
 
 class Library(TypedDict):
@@ -44,9 +46,10 @@ def library() -> Library:
 def library_difference(expected: Library) -> str | None:
     """How the code that this process has imported departs from the driver's, if it does."""
     for name, version in expected["packages"].items():
-        found = getattr(sys.modules.get(name), "__version__", version)
-        if found != version and (name == "fdalab" or metadata.version(name) != version):
-            return f"{name} is {found} in the kernel, but {version} where the sweep started"
+        if _MODULE_NAMES.get(name, name) in sys.modules:
+            found = __version__ if name == "fdalab" else metadata.version(name)
+            if found != version:
+                return f"{name} is {found} in the kernel, but {version} where the sweep started"
     for name, module in list(sys.modules.items()):
         if name.startswith("fdalab.") and module.__file__:
             path = Path(module.__file__).resolve()
@@ -71,13 +74,6 @@ def commit() -> str | None:
 def _git(*arguments: str) -> str:
     command = ["git", "--no-optional-locks", "-C", str(PACKAGE.parent), *arguments]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def hardware() -> str:

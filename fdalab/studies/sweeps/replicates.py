@@ -1,21 +1,18 @@
 """``run_replicates``: where a simulation notebook hands over its function."""
 
 import inspect
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fdalab.data.arguments import check_count
 from fdalab.errors import InputError
 from fdalab.studies.sweeps.rows import Rows
 
 if TYPE_CHECKING:
     import pandas as pd
-
-BLOCK_VARIABLE = "FDALAB_BLOCK"  # Set in a sweep's kernels, to the folder of their block.
-STUDY_NAME = "_fdalab_study"  # Where a notebook's namespace then holds its Study.
 
 # These say nothing about the data drawn, so the scenario stops and is tried again next time.
 MACHINE_ERRORS = (ImportError, MemoryError, OSError)
@@ -61,23 +58,42 @@ class Study:
         return None
 
 
+# In a sweep's kernel: what runs the scenario's replicates, and returns the first few.
+runner: "Callable[[Study, int], pd.DataFrame] | None" = None
+
+
+def as_table(record: dict[str, Any]) -> "pd.DataFrame":
+    from fdalab.studies.sweeps.summaries import tidy
+
+    table = tidy([({}, record)])
+    return table if record["errors"] else table.drop(columns="error")
+
+
 def run_replicates(
     function: Callable[..., Any],
     *,
     replicates: int = 3,
     batch: int | None = None,
     labels: Sequence[str] = (),
-) -> "pd.DataFrame | None":
-    """Show a few replicates of a simulation notebook or, in a sweep, hand it to the runner.
+) -> "pd.DataFrame":
+    """Run a simulation notebook's function, and return a few replicates as a table.
 
     ``function(rng, ...)`` returns a row (a dict), a list of rows or a DataFrame. Its other
     arguments are filled by name from the notebook's variables. Text entries label a row, as do
     the numeric entries named in ``labels``; the rest are metrics. With ``batch=n`` the function
     takes a list of up to n generators, and each metric is an array with a value for each.
-    ``replicates`` is how many to show when the notebook is opened by itself.
+    ``replicates`` is how many to return. A notebook opened by itself runs only those. In a sweep,
+    the sweep file says how many to run.
+
+    Examples
+    --------
+    >>> table = run_replicates(lambda rng: {"mean": rng.standard_normal(20).mean()}, replicates=2)
+    >>> list(table.columns), len(table)
+    (['replicate', 'mean'], 2)
     """
-    if replicates < 1 or (batch is not None and batch < 1):
-        raise InputError("replicates and batch must be at least 1.")
+    check_count("replicates", replicates)
+    if batch is not None:
+        check_count("batch", batch)
     frame: Any = inspect.currentframe()
     namespace, arguments = frame.f_back.f_globals, {}
     for name, parameter in list(inspect.signature(function).parameters.items())[1:]:
@@ -90,13 +106,8 @@ def run_replicates(
                 f"The function takes {name!r}. Give it a default in the parameters cell."
             )
     study = Study(function, arguments, batch, [labels] if isinstance(labels, str) else labels)
-    if BLOCK_VARIABLE in os.environ:
-        if STUDY_NAME in namespace:
-            raise InputError("A sweep takes one call of run_replicates. Return labelled rows.")
-        namespace[STUDY_NAME] = study
-        return None
-
-    from fdalab.studies.sweeps.summaries import tidy
+    if runner:
+        return runner(study, replicates)
 
     rows, step = Rows(study.labels), batch or 1
     errors = [
@@ -105,5 +116,4 @@ def run_replicates(
     record = rows.record()
     if not record["tables"] and errors[-1]:
         raise errors[-1]
-    table = tidy([({}, record)])
-    return table if record["errors"] else table.drop(columns="error")
+    return as_table(record)

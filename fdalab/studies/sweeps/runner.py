@@ -1,5 +1,6 @@
 """``sweep``: run a notebook over scenarios and replicates, resuming whatever is already there."""
 
+import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -9,9 +10,11 @@ from typing import Any
 import pandas as pd
 
 from fdalab.data.arguments import check_count
+from fdalab.errors import InputError
 from fdalab.studies.files import locked
 from fdalab.studies.sweeps import provenance
 from fdalab.studies.sweeps.folder import Folder
+from fdalab.studies.sweeps.messages import DRAWING_VARIABLE
 from fdalab.studies.sweeps.plan import Plan, read_plan
 from fdalab.studies.sweeps.schedule import Backlog, Failure, work_through
 from fdalab.studies.sweeps.workers import open_workers
@@ -80,6 +83,8 @@ def run_plans(
     progress: bool = True,
 ) -> list[Sweep]:
     """Run several sweeps, each into its folder, on one set of workers."""
+    if DRAWING_VARIABLE in os.environ:  # A notebook that ends by sweeping itself would never end.
+        raise InputError("A sweep does not start another. Move this call to a notebook of its own.")
     if block_size is not None:
         check_count("block_size", block_size)
     library = provenance.library()

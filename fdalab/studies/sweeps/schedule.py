@@ -11,7 +11,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
@@ -22,6 +22,7 @@ from fdalab.studies.sweeps.workers import Workers
 
 # A block's time limit is a quarter of the time spent so far, within these bounds.
 BLOCK_SECONDS = (60.0, 300.0)
+_SHOWN_AGAIN = 3
 _MOST_CRASHES = 3  # In a row, with nothing finished between them.
 
 
@@ -38,6 +39,13 @@ class Failure:
         return f"Scenario {self.scenario} failed: {self.message}{where}"
 
 
+class Share(NamedTuple):
+    """A block's replicates, and the scenarios whose executed notebooks it is to make."""
+
+    pieces: list[Piece]
+    show: set[str]
+
+
 class Backlog:
     """One sweep's replicates that are neither stored nor running."""
 
@@ -45,6 +53,10 @@ class Backlog:
         self.folder = folder
         self.scenarios = {scenario.key: scenario for scenario in folder.plan.scenarios}
         self.pending = {k: gaps for k, s in self.scenarios.items() if (gaps := folder.missing(s))}
+        self.unshown = self.scenarios.keys() - folder.notebooks.keys()  # Nor is a block at it.
+        for key, scenario in self.scenarios.items():
+            if key in self.unshown:  # If its results are all there, a few are run again to show.
+                self.pending.setdefault(key, [range(min(_SHOWN_AGAIN, scenario.replicates))])
         self.failures: dict[str, Failure] = {}
         self.running = 0
         self._crashes: Counter[str | None] = Counter()
@@ -52,7 +64,7 @@ class Backlog:
     def __len__(self) -> int:
         return sum(len(gap) for gaps in self.pending.values() for gap in gaps)
 
-    def take(self, parts: int, most: int | None) -> list[Piece]:
+    def take(self, parts: int, most: int | None) -> Share:
         """One of ``parts`` equal shares of every scenario, up to ``most`` replicates in all."""
         pieces, seen, taken = [], 0, 0
         for key, gaps in list(self.pending.items()):
@@ -67,19 +79,22 @@ class Backlog:
             if not gaps:
                 del self.pending[key]
         self.running += 1
-        return pieces
+        show = self.unshown & {scenario.key for scenario, _ in pieces}
+        self.unshown -= show
+        return Share(pieces, show)
 
-    def settle(self, pieces: list[Piece], outcome: Outcome) -> int:
+    def settle(self, share: Share, outcome: Outcome) -> int:
         """Store a block, take back what it left, and return how many replicates it finished."""
         self.running -= 1
-        notebook = self.folder.store(outcome)
+        self.folder.store(outcome)
+        self.unshown |= share.show - self.folder.notebooks.keys()
         if outcome.fatal:
             raise SweepError(outcome.fatal)
         reached: dict[str, dict[int, int]] = defaultdict(dict)
         for chunk in outcome.chunks:
             reached[chunk.scenario][chunk.start] = chunk.stop
             self._crashes[chunk.scenario] = self._crashes[None] = 0
-        for scenario, replicates in pieces:
+        for scenario, replicates in share.pieces:
             start = replicates.start
             while start in reached[scenario.key] and start < replicates.stop:
                 start = reached[scenario.key][start]
@@ -98,7 +113,9 @@ class Backlog:
                     )
                 failed[outcome.running] = f"{outcome.crash}, {_MOST_CRASHES} times in a row"
         for key, message in failed.items():
-            self.failures.setdefault(key, Failure(str(self.scenarios[key]), message, notebook))
+            scenario = self.scenarios[key]
+            notebook = self.folder.evidence(scenario)
+            self.failures.setdefault(key, Failure(str(scenario), message, notebook))
             self.pending.pop(key, None)
         return sum(chunk.stop - chunk.start for chunk in outcome.chunks)
 
@@ -106,7 +123,7 @@ class Backlog:
 def work_through(
     backlogs: list[Backlog], workers: Workers, block_size: int | None, progress: bool
 ) -> None:
-    running: dict[Any, tuple[Backlog, list[Piece]]] = {}
+    running: dict[Any, tuple[Backlog, Share]] = {}
     began, finished = time.monotonic(), 0
     bar = tqdm(
         total=sum(map(len, backlogs)),
@@ -125,17 +142,18 @@ def work_through(
                 # While there are more sweeps than workers, a sweep needs only one kernel.
                 backlog = min(waiting, key=lambda backlog: backlog.running)
                 parts = max(1, -(-(slots - backlog.running) // len(waiting)))
-                pieces = backlog.take(parts, block_size)
+                share = backlog.take(parts, block_size)
                 seconds = min(
                     max((time.monotonic() - began) / 4, BLOCK_SECONDS[0]), BLOCK_SECONDS[1]
                 )
-                job = make_job(backlog.folder.plan, pieces, backlog.folder.library, seconds)
-                running[workers.submit(job)] = backlog, pieces
+                plan, library = backlog.folder.plan, backlog.folder.library
+                job = make_job(plan, share.pieces, library, seconds, show=share.show)
+                running[workers.submit(job)] = backlog, share
                 continue
             time.sleep(0.1)
             for future in [future for future in running if future.done()]:
-                backlog, pieces = running.pop(future)
-                finished += backlog.settle(pieces, workers.outcome(future))
+                backlog, share = running.pop(future)
+                finished += backlog.settle(share, workers.outcome(future))
             bar.update(max(0, finished + sum(map(workers.progress, running)) - bar.n))
     except BaseException:
         workers.stop()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fdalab.errors import InputError
-from fdalab.studies.files import read_record, replacing
+from fdalab.studies.files import latest, read_record, replacing
 
 Record = dict[str, Any]  # One scenario's "tables" and "errors", as Rows.record gives them.
 Records = Sequence[tuple[dict[str, Any], Record]]  # With each scenario's parameters.
@@ -149,7 +149,7 @@ def read_summary(path: str | Path) -> pd.DataFrame:
         raise InputError(f"There is no summary {path} with its manifest. Run the sweep first.")
     text = read_record(manifest)["text_columns"]
     table = pd.read_csv(
-        path,
+        latest(path),
         dtype=dict.fromkeys(text, str),
         keep_default_na=False,
         na_values=[""],

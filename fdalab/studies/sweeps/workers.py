@@ -16,7 +16,7 @@ from fdalab.errors import InputError
 from fdalab.studies.files import SweepError
 from fdalab.studies.sweeps.block import Job, Outcome, run_job
 from fdalab.studies.sweeps.kernel import scratch_folder
-from fdalab.studies.sweeps.provenance import cores
+from fdalab.studies.sweeps.machine import make_room_for_files, usable_jobs
 from fdalab.studies.sweeps.rows import describe
 
 
@@ -128,6 +128,7 @@ def _run_on_worker(jobs: list[Job], name: str) -> Outcome:
     from distributed import get_worker
 
     worker = get_worker()
+    make_room_for_files(worker.state.nthreads)
 
     def abandoned() -> bool:
         """Dask cannot stop a running task, but marks it once its client has gone."""
@@ -145,7 +146,7 @@ def open_workers(jobs: int | None, scheduler: str | None) -> Iterator[Workers]:
     if jobs is not None:
         check_count("jobs", jobs)
     with scratch_folder() as scratch:
-        workers = Cluster(scheduler, jobs) if scheduler else Local(jobs or cores(), scratch)
+        workers = Cluster(scheduler, jobs) if scheduler else Local(usable_jobs(jobs), scratch)
         try:
             yield workers
         finally:
