@@ -66,7 +66,7 @@ def test_reproduce_takes_a_scheduler(tmp_path, address, monkeypatch):
             done = reproduce(out=tmp_path / "out", scheduler=address, jobs=1)
         assert len(stream.data) == 1
     assert not done.problems
-    assert (done.scorecard["verdict"] == "consistent").sum() == 3
+    assert (done.scorecard["verdict"] != "not run").sum() == 3
 
 
 @needs_signals

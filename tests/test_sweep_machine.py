@@ -26,7 +26,7 @@ machine.cpu_quota, machine.free_memory = lambda: None, lambda: 2**40
 # No replicate ends until twelve kernels are running.
 TOGETHER = """
 for _ in range(3000):
-    if len(Path("log").read_text().splitlines()) < 12:
+    if len(Path(log.name).read_text().splitlines()) < 12:
         time.sleep(0.1)
 """
 

@@ -14,6 +14,7 @@ from sweeping import Study, needs_signals
 
 from fdalab.studies import sweep
 from fdalab.studies.sweeps.notebook import parameters, read_notebook
+from fdalab.studies.sweeps.plan import read_plan
 
 ROOT = Path(__file__).parents[1]
 FIGURE = """
@@ -123,7 +124,8 @@ def test_figures_can_be_left_out_and_drawn_later(tmp_path):
     sweep(study.file, out=study.out, jobs=1)
     assert not pictures(executed(study.out)[1])
 
-    study.file.write_text(settings)
+    study.file.write_text(settings + "[quick]\nfigures = false\n")
+    assert not read_plan(study.file, "quick").figures
     next(study.out.glob("notebooks/*/*.ipynb")).unlink()
     study.assert_exact(sweep(study.file, out=study.out, jobs=1).results)
     assert pictures(executed(study.out)[1]) and len(study.calls()) == 6 + 3

@@ -9,7 +9,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from fdalab.data.arguments import check_count
+from fdalab.data.arguments import check_count, check_flag
 from fdalab.errors import InputError
 from fdalab.studies.sweeps.notebook import Simulation, read_simulation, refuse_unknown
 from fdalab.studies.sweeps.provenance import digest
@@ -23,6 +23,7 @@ _SETTINGS = {
     "seed_by": (list, 'a list of parameters, as in seed_by = ["subjects"]'),
     "files": (list, 'a list of file names, as in files = ["design.csv"]'),
     "figures": (bool, "true or false"),
+    "extension": (bool, "true or false"),
     "fixed": (dict, "a table: [fixed]"),
     "grid": (dict, "a table: [grid]"),
     "scenarios": (list, "a list of tables: [[scenarios]]"),
@@ -51,6 +52,7 @@ class Plan:
     preset: str
     scenarios: list[Scenario]
     figures: bool = True  # Whether the executed notebooks get their figures.
+    extension: bool = False  # A study that goes beyond the paper with whose sweeps it stands.
 
 
 def whole_number(value: Any, name: str) -> int:
@@ -74,8 +76,9 @@ def read_plan(
     for names in dict.fromkeys(tuple(given) for given, _ in listed):
         simulation.check_settable(names)
     quick = _quick(settings.get("quick", {}), listed, simulation)
+    figures = settings.get("figures", True)
     if preset == "quick":
-        listed = quick
+        listed, figures = quick, settings.get("quick", {}).get("figures", figures)
     if replicates is not None:
         listed = [(given, check_count("replicates", replicates)) for given, _ in listed]
 
@@ -93,8 +96,16 @@ def read_plan(
             "Add seed = 0 to the parameters cell, and draw random numbers from it."
         )
     seed = check_count("seed", settings.get("seed", 0), 0)
-    name, figures = name or path.stem, settings.get("figures", True)
-    return Plan(name, simulation, seed, sorted(seed_by), preset, [*scenarios.values()], figures)
+    return Plan(
+        name or path.stem,
+        simulation,
+        seed,
+        sorted(seed_by),
+        preset,
+        list(scenarios.values()),
+        figures,
+        settings.get("extension", False),
+    )
 
 
 def _load(source: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path, str | None]:
@@ -171,7 +182,8 @@ def _quick(
     quick: dict[str, Any], listed: list[tuple[dict[str, Any], int]], simulation: Simulation
 ) -> list[tuple[dict[str, Any], int]]:
     """The quick preset's part of the full list."""
-    refuse_unknown(quick, ("replicates", "only", "fixed"), "setting", "[quick]")
+    refuse_unknown(quick, ("replicates", "only", "fixed", "figures"), "setting", "[quick]")
+    check_flag("[quick] figures", quick.get("figures", True))
     most = check_count("[quick] replicates", quick.get("replicates", _QUICK_REPLICATES))
     fixed, only = _table(quick.get("fixed", {}), "[quick] fixed"), quick.get("only", {})
     filters = [_table(f, "[quick] only") for f in (only if isinstance(only, list) else [only])]
