@@ -8,6 +8,7 @@ from scipy.optimize import approx_fprime
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, product, solve_factored
 from fdalab.core.mixed.families import FAMILIES
 from fdalab.core.mixed.generalised import GeneralisedModels
+from fdalab.core.mixed.laplace_derivatives import Derivatives
 from fdalab.core.mixed.linear import LinearModels, criterion, fit_lmm
 from fdalab.core.mixed.linear_derivatives import derivatives
 from fdalab.core.mixed.structure import Term, build_structure
@@ -24,6 +25,8 @@ def sample(family="gaussian", subjects=30, seed=0):
     eta = x @ [0.2, 0.5, -0.3] + u[..., 0] + 0.7 * u[..., 1] * x[:, 1]
     if family == "gaussian":
         return x, rng.normal(eta), subject
+    if family == "negative_binomial":
+        return x, 1.0 * rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, eta.shape)), subject
     y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.random(eta.shape).round(9)
     return x, (y if family == "poisson" else y < 1 / (1 + np.exp(-eta))) * 1.0, subject
 
@@ -81,7 +84,32 @@ def test_linear_gradient_and_hessian_are_exact(reml, inner_groups):
     np.testing.assert_allclose(hessian, bend, atol=1e-4)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("nested", [False, True])
+def test_laplace_gradient_and_hessian_are_exact(family, nested, monkeypatch):
+    monkeypatch.setattr("fdalab.core.mixed.laplace.SETTLED", 1e-20)
+    x, y, subject = sample(family, subjects=8)
+    y[0, 3] = np.nan
+    inner = [Term(x[:, :1], 2 * subject + np.arange(len(x)) % 2)] * nested
+    structure = build_structure([Term(x[:, :2], subject), *inner], len(x))
+    engine, rng = engine_of(family, x[None], y[:1], structure), np.random.default_rng(3)
+    weights = rng.integers(0, 3, (1, 8))
+
+    def everything(parameters):
+        at = engine.laplace(engine.data, parameters[None], engine.effects)
+        slopes = Derivatives(engine.laplace, at, weights)
+        by_subject = slopes.scores()[0] @ weights[0]
+        return at.deviance[0] @ weights[0], slopes.gradient()[0], slopes.hessian()[0], by_subject
+
+    point = rng.normal(0.3, 0.5, engine.parameters.shape[1])
+    _, gradient, hessian, by_subject = everything(point)
+    slope, bend = (approx_fprime(point, lambda t, k=k: everything(t)[k], 1e-7) for k in (0, 1))
+    np.testing.assert_allclose(gradient, slope, atol=1e-4)
+    np.testing.assert_allclose(hessian, bend, atol=1e-4)
+    np.testing.assert_allclose(by_subject, gradient)
+
+
+@pytest.mark.parametrize("family", ["gaussian", *FAMILIES])
 def test_a_weight_counts_a_subject_that_many_times(family):
     x, y, subject = sample(family)
     weights = np.random.default_rng(2).multinomial(30, np.full(30, 1 / 30))
@@ -109,7 +137,7 @@ def test_linear_influence_is_the_change_from_dropping_a_subject():
     np.testing.assert_allclose((spreads**2).sum(axis=0), np.einsum("ijj->ij", parts))
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_generalised_influence_is_close_to_real_refits(family):
     x, y, subject = sample(family, subjects=80)
     engine = models(family, x, y[:1], subject)

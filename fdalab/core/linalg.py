@@ -46,6 +46,9 @@ def product(a: Array, b: Array) -> Array:
         return a * b
     if min(*a.shape[:2], b.shape[1]) > 6:
         return axes_first(np.ascontiguousarray(axes_last(a)) @ np.ascontiguousarray(axes_last(b)))
+    if a.ndim == b.ndim == 4 and a.shape[3] == 1 and b.shape[3] > 200:
+        # One matrix serves a long last axis, so BLAS can take that whole axis in a call.
+        return (axes_last(a[..., 0]) @ b.transpose(1, 2, 0, 3)).transpose(2, 0, 1, 3)
     return np.einsum("ij...,jk...->ik...", a, b)
 
 

@@ -20,6 +20,7 @@ class Minimum:
     value: Array  # (batch,)
     hessian: Array  # (batch, k, k)
     converged: Array  # (batch,) flags
+    last_step: Array  # (batch, k) the one that promised too little to be tried
 
 
 def minimise(
@@ -27,6 +28,7 @@ def minimise(
     start: Array,
     *,
     hessian: Array | None = None,
+    renew: Callable[[Array, Array], Array] | None = None,
     confirm: bool = True,
     tolerance: float = 1e-9,
     max_step: float = 1.0,
@@ -35,24 +37,29 @@ def minimise(
     """Damped Newton steps from ``start`` (batch, k), for parameters scaled to about one.
 
     An objective that returns its Hessian, or an approximation, is taken at its word. Otherwise
-    BFGS updates the initial ``hessian`` (by default, differences of the gradient), and with
-    ``confirm`` a solution must hold up under a newly differenced Hessian, which is returned.
+    BFGS updates the initial ``hessian``, and with ``confirm`` a solution must hold up under a new
+    one, which is returned. New Hessians come from ``renew(parameters, which)``, or else from
+    differences of the gradient.
 
     A problem leaves the batch when its next step promises less than ``tolerance``. No step moves
     a parameter by more than ``max_step`` times the larger of one and its size.
     """
     point = np.array(start, dtype=float)
     everyone = np.arange(len(point))
+
+    def fresh_hessian(which: Array) -> Array:
+        if renew is not None:
+            return renew(point[which], which)
+        return _difference_hessian(objective, point[which], which, gradient[which])
+
     value, gradient, supplied = objective(point, everyone)
     secant = supplied is None
     if supplied is None:
-        supplied = hessian
-    if supplied is None:
-        supplied = difference_hessian(objective, point, everyone, gradient)
+        supplied = fresh_hessian(everyone) if hessian is None else hessian
     value, gradient, curvature = np.array(value), np.array(gradient), np.array(supplied)
-    age = np.full(len(point), int(secant and hessian is not None))  # steps since differencing
+    age = np.full(len(point), int(secant and hessian is not None))  # steps since it was new
     length = np.ones(len(point))
-    converged = np.zeros(len(point), dtype=bool)
+    converged, last_step = np.zeros(len(point), dtype=bool), np.zeros_like(point)
     active = everyone[_finite(value, gradient, curvature)]
 
     for _ in range(max_iterations):
@@ -64,11 +71,11 @@ def minimise(
         doubted = (age[active] > 0) & done & (confirm | ~solved)
         moving = ~done & (age[active] <= 2 * point.shape[1] + 10)
         stale = active[doubted | ~(done | moving)]
-        if stale.size and not moving.any():  # they wait, to be differenced together
-            fresh = difference_hessian(objective, point[stale], stale, gradient[stale])
+        if stale.size and not moving.any():  # they wait, to be renewed together
+            fresh = fresh_hessian(stale)
             usable = _finite(fresh)
             curvature[stale[usable]], age[stale], length[stale] = fresh[usable], 0, 1.0
-        converged[active[solved & ~doubted]] = True
+        converged[active[solved & ~doubted]], last_step[active] = True, step
         which, step = active[moving], step[moving] * length[active[moving], None]
         active = active[~done | doubted]
         if not active.size:
@@ -88,10 +95,10 @@ def minimise(
         curvature[moved] = new_curvature[better]
         age[moved] += secant
         length[which] = np.where(good, 1.0, length[which] * 0.3)
-    return Minimum(point, value, curvature, converged)
+    return Minimum(point, value, curvature, converged, last_step)
 
 
-def difference_hessian(objective: Objective, point: Array, which: Array, gradient: Array) -> Array:
+def _difference_hessian(objective: Objective, point: Array, which: Array, gradient: Array) -> Array:
     """The Hessian (m, k, k) by forward differences of the gradient."""
     columns = []
     for unit in np.eye(point.shape[1]):

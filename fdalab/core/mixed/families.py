@@ -1,75 +1,136 @@
-"""The two canonical-link families of the generalised engine.
+"""The distributions of the generalised engine: binomial, Poisson and negative binomial.
+
+A row's loss is minus its log-likelihood, as a function of its linear predictor eta. The engine
+needs the loss and its first four derivatives in eta. The first is minus a residual, and the second
+is the row's weight.
 
 ``size`` is the number of trials, or one for a count. A missing response has size zero, which
-removes it from every formula here.
+removes it from every formula here. ``alpha`` (dispersions, model) is the log of the negative
+binomial's shape; for the other families it is empty.
 """
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln, digamma, gammaln, polygamma
 
 from fdalab.core.arrays import Array
 
 
 class Binomial:
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
-        odds_against = np.negative(eta)
-        with np.errstate(over="ignore"):
-            np.exp(odds_against, out=odds_against)
-        odds_against += 1.0
-        return np.reciprocal(odds_against, out=odds_against)
+    """The loss is size log(1 + exp(eta)) - y eta."""
 
-    @staticmethod
-    def weight(rate: Array, mean: Array) -> Array:
-        """The variance, given ``rate = inverse_link(eta)`` and ``mean = size * rate``."""
-        return mean * (1 - rate)
+    dispersions = 0
 
-    @staticmethod
-    def weight_slope(rate: Array, weight: Array) -> Array:
-        """The derivative of the weight in eta."""
-        return weight * (1 - 2 * rate)
+    def inverse_link(self, eta: Array) -> Array:
+        return _logistic(eta)
 
-    @staticmethod
-    def cumulant(eta: Array, rate: Array) -> Array:
-        """The log-likelihood is ``y * eta - size * cumulant + constant``."""
-        return eta - np.log(rate)
+    def first_guess(self, y: Array, size: Array) -> Array:
+        return np.log((y + 0.5) / (size - y + 0.5))
 
-    @staticmethod
-    def constant(y: Array, size: Array) -> Array:
+    def slopes(self, y: Array, size: Array, eta: Array, alpha: Array) -> tuple[Array, Array, Array]:
+        """The loss's first two derivatives, and the rate from which the rest follows."""
+        rate = _logistic(eta)
+        mean = rate if size.size == 1 else size * rate
+        return mean - y, mean * (1 - rate), rate
+
+    def higher_slopes(self, rate: Array, weight: Array) -> tuple[Array, Array]:
+        """The third and fourth derivatives."""
+        return weight * (1 - 2 * rate), weight * (1 - 6 * rate * (1 - rate))
+
+    def loss(self, y: Array, size: Array, eta: Array, alpha: Array, rate: Array) -> Array:
+        """The loss, less its ``constant``."""
+        return size * (eta - np.log(rate)) - y * eta
+
+    def constant(self, y: Array, size: Array) -> Array:
+        """The part of the loss that no parameter changes."""
         if size.max(initial=0) <= 1:
             return np.zeros_like(y)
-        return gammaln(size + 1) - gammaln(y + 1) - gammaln(size - y + 1)
-
-    @staticmethod
-    def first_guess(y: Array, size: Array) -> Array:
-        return np.log((y + 0.5) / (size - y + 0.5))
+        return gammaln(y + 1) + gammaln(size - y + 1) - gammaln(size + 1)
 
 
 class Poisson:
-    @staticmethod
-    def inverse_link(eta: Array) -> Array:
+    """The loss is exp(eta) - y eta. The methods are those of ``Binomial``."""
+
+    dispersions = 0
+
+    def inverse_link(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, 200.0))
 
-    @staticmethod
-    def weight(rate: Array, mean: Array) -> Array:
-        return mean
-
-    @staticmethod
-    def weight_slope(rate: Array, weight: Array) -> Array:
-        return weight
-
-    @staticmethod
-    def cumulant(eta: Array, rate: Array) -> Array:
-        return rate
-
-    @staticmethod
-    def constant(y: Array, size: Array) -> Array:
-        return -gammaln(y + 1)
-
-    @staticmethod
-    def first_guess(y: Array, size: Array) -> Array:
+    def first_guess(self, y: Array, size: Array) -> Array:
         return np.log(y + 0.5)
+
+    def slopes(self, y: Array, size: Array, eta: Array, alpha: Array) -> tuple[Array, Array, Array]:
+        mean = size * self.inverse_link(eta)
+        return mean - y, mean, mean
+
+    def higher_slopes(self, rate: Array, weight: Array) -> tuple[Array, Array]:
+        return weight, weight
+
+    def loss(self, y: Array, size: Array, eta: Array, alpha: Array, rate: Array) -> Array:
+        return rate - y * eta
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return gammaln(y + 1)
+
+
+class NegativeBinomial(Poisson):
+    """Counts with mean mu = exp(eta) and variance mu + mu^2 / k, as glmmTMB's ``nbinom2``.
+
+    The shape is k = exp(alpha). In eta, the loss is that of y successes in y + k binomial trials
+    with log odds eta - alpha:
+
+        (y + k) log(1 + mu / k) - y (eta - alpha) - log Gamma(y + k) + log Gamma(k) + log y!
+    """
+
+    dispersions = 1
+
+    def slopes(self, y: Array, size: Array, eta: Array, alpha: Array) -> tuple[Array, Array, Array]:
+        return BINOMIAL.slopes(y, size * (y + np.exp(alpha)), eta - alpha, alpha)
+
+    def higher_slopes(self, rate: Array, weight: Array) -> tuple[Array, Array]:
+        return BINOMIAL.higher_slopes(rate, weight)
+
+    def loss(self, y: Array, size: Array, eta: Array, alpha: Array, rate: Array) -> Array:
+        k = np.exp(alpha)
+        gammas = betaln(y + 1, k) + np.log(y + k)  # keeps its digits as k grows
+        return size * ((y + k) * np.log1p(np.exp(eta - alpha)) - y * (eta - alpha) + gammas)
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return np.zeros_like(y)
+
+    def by_alpha(
+        self, y: Array, size: Array, eta: Array, alpha: Array
+    ) -> tuple[list[Array], list[Array]]:
+        """How the loss and its derivatives in eta change with alpha.
+
+        The first list is d / d alpha of the loss and three derivatives, and the second is
+        d^2 / d alpha^2 of the loss and two. Alpha lowers the log odds and adds to the trials, so
+        the first is always (the same thing for k trials) - (the next derivative in eta).
+        """
+        k = np.exp(alpha)
+        *slopes, rate = self.slopes(y, size, eta, alpha)
+        slopes += self.higher_slopes(rate, slopes[1])
+        log_term = np.log1p(np.exp(eta - alpha)) - digamma(y + k) + digamma(k)
+        spread = rate * (1 - rate)
+        of_k = [size * k * a for a in (log_term, rate, spread, spread * (1 - 2 * rate))]
+        first = [own - slope for own, slope in zip(of_k, slopes, strict=True)]
+        second = [of_k[j] - of_k[j + 1] - first[j + 1] for j in range(3)]
+        second[0] -= size * k**2 * (polygamma(1, y + k) - polygamma(1, k))
+        return first, second
+
+
+def _logistic(eta: Array) -> Array:
+    """1 / (1 + exp(-eta)), in place: several times faster than SciPy's ``expit``."""
+    odds_against = np.negative(eta)
+    with np.errstate(over="ignore"):
+        np.exp(odds_against, out=odds_against)
+    odds_against += 1.0
+    return np.reciprocal(odds_against, out=odds_against)
 
 
 Family = Binomial | Poisson
-FAMILIES: dict[str, Family] = {"binomial": Binomial(), "poisson": Poisson()}
+BINOMIAL, POISSON = Binomial(), Poisson()
+FAMILIES: dict[str, Family] = {
+    "binomial": BINOMIAL,
+    "poisson": POISSON,
+    "negative_binomial": NegativeBinomial(),
+}

@@ -1,17 +1,21 @@
-"""Many binomial or Poisson mixed models at once, by the Laplace approximation.
+"""Many binomial, Poisson or negative binomial mixed models at once.
 
-The parameters are beta and theta together, as in glmmTMB and lme4's default.
+Newton's method minimises the deviance of ``laplace`` in all the parameters together, as glmmTMB
+does, with the exact derivatives of ``laplace_derivatives``.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import apply, axes_last, product, transpose
-from fdalab.core.mixed.families import Family
-from fdalab.core.mixed.laplace import Evaluation, Laplace, Responses
-from fdalab.core.mixed.models import CONSTANT, OK, SEPARATED, Influence, MixedFit, Models
+from fdalab.core.linalg import axes_last, blocks, product, transpose
+from fdalab.core.mixed.families import POISSON, Family
+from fdalab.core.mixed.laplace import Laplace, Mode, Responses
+from fdalab.core.mixed.laplace_derivatives import Derivatives
+from fdalab.core.mixed.models import CONSTANT, OK, SEPARATED, MixedFit, Models
 from fdalab.core.mixed.structure import Structure
-from fdalab.core.optimise import Minimum, difference_hessian, minimise
+from fdalab.core.optimise import Minimum, minimise
 
 
 class GeneralisedModels(Models):
@@ -23,7 +27,8 @@ class GeneralisedModels(Models):
         super().__init__(x, np.where(size > 0, y, np.nan), structure)
         if len(structure.z) > 1:
             raise ValueError("Random columns that vary along the batch need one model a batch.")
-        self.p, self.laplace = x.shape[2], Laplace(family, structure)
+        self.p, self.family, self.laplace = x.shape[2], family, Laplace(family, structure)
+        self.thetas = slice(self.p + family.dispersions, None)  # their place among the parameters
         self.size_of_one = working_size(structure, self.p)
 
         def by_row(values: Array, usual: float | None = None) -> Array:
@@ -37,127 +42,150 @@ class GeneralisedModels(Models):
             by_row(np.where(self.seen, size, 0.0), 1.0),
             by_row(np.where(self.seen, offset, 0.0), 0.0),
         )
-        self.constant = -2 * family.constant(self.data.y, self.data.size).sum(axis=0)
         self._flag(self.data.y.sum(axis=0) == 0, CONSTANT)
-        self.start, finite = self._regression()
+        beta, finite = self._regression()
         self._flag(~finite & (self.data.y == self.data.size).all(axis=0), CONSTANT)
         self._flag(~finite, SEPARATED)
-        # The latest modes and Hessians: warm starts, and the bread of the sandwich.
-        self.modes = np.zeros((structure.z.shape[2], structure.subjects, len(y)))
-        self.hessian = np.zeros((len(y), *[self.p + len(structure.pattern)] * 2))
+        # Each model's parameters, modes and Hessian. ``fit`` moves them from here to the solution.
+        rest = np.r_[np.zeros(family.dispersions), 0.7 * structure.start]
+        self.start = np.hstack([beta, np.tile(rest, (len(y), 1))])
+        self.parameters = self.start.copy()
+        self.effects = np.zeros((structure.z.shape[2], len(y), structure.subjects))
+        self.hessian = np.zeros((*self.start.shape, self.start.shape[1]))
 
     def fit(self) -> MixedFit:
         models, structure, p = np.flatnonzero(self.status == OK), self.structure, self.p
-        start = np.hstack([self.start[models], np.tile(0.7 * structure.start, (len(models), 1))])
-        modes = self.modes[:, :, models]
-        best = self._minimise(models, None, start, modes)
-        self.modes[:, :, models], self.hessian[models] = modes, np.nan_to_num(best.hessian)
+        deviance, converged = np.zeros(len(self.status)), np.zeros(len(self.status), dtype=bool)
+        variance = np.zeros((len(self.status), structure.subjects, len(self.effects)))
 
-        beta, theta = best.parameters[:, :p], best.parameters[:, p:]
-        state, units = self._evaluate(models, beta, theta), self._kept_units(models)
-        effects = apply(structure.factor(theta)[:, :, None], state.modes)
-        half = np.einsum("absm,cb->acsm", state.half, structure.units)
+        def solve(some: Array, start: Array, hessian: Array | None = None) -> None:
+            best, self.effects[:, some] = self._minimise(some, start, hessian)
+            # A short Newton step on the exact Hessian is safe untried, and squares the error.
+            short = np.abs(best.last_step).max(axis=1, keepdims=True) < 0.05
+            self.parameters[some] = best.parameters + short * best.last_step
+            self.hessian[some] = np.nan_to_num(best.hessian)
+            at, units = self._at(some), structure.units
+            constant = self.family.constant(at.data.y, at.data.size).sum(axis=0)
+            deviance[some], converged[some] = at.deviance.sum(axis=1) + 2 * constant, best.converged
+            self.effects[:, some] = at.effects
+            variance[some] = np.einsum("ca,cams->msc", units, np.tensordot(units, at.variance, 1))
+
+        # Neighbours in a batch are alike. So a long one starts with a single model, and each block
+        # then borrows from the latest solution: its Hessian, and its distance from its own start.
+        parts = [models[block] for block in blocks(len(models), self.size_of_one)]
+        for some in parts if len(parts) == 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
+            if some.size and converged.any():
+                last = np.flatnonzero(converged)[-1]
+                start = self._nudged(self.start[some] + self.parameters[last] - self.start[last])
+                solve(some, start, np.tile(self.hessian[last], (len(some), 1, 1)))
+            if (rest := some[~converged[some]]).size:
+                self.effects[:, rest] = 0.0
+                solve(rest, self.start[rest])
+
+        beta, alpha, theta = np.split(self.parameters[models], [p, self.thetas.start], axis=1)
+        units = self._kept_units(models)
         return self._report(
             models,
-            best,
+            converged[models],
             theta,
-            deviance=best.value + self.constant[models],
+            deviance=deviance[models],
             coef=np.einsum("mjk,mk->mj", units, beta),
             covariance=2 * units @ self._inverse_hessian(models)[:, :p, :p] @ units.mT,
-            residual_variance=np.ones(len(models)),
+            residual_variance=np.exp(-alpha.sum(axis=1)),
             random_covariance=structure.covariance(theta),
-            effects=effects.T @ structure.units.T,
-            effects_variance=(half**2).sum(axis=0).T,
+            effects=self.effects[:, models].transpose(1, 2, 0) @ structure.units.T,
+            effects_variance=variance[models],
         )
 
-    def influence(self, fit: MixedFit) -> Influence:
-        """Here beta and theta are not orthogonal, so the step moves both."""
-        models, p, sums = np.flatnonzero(fit.usable), self.p, self.structure.sums
-        state = self._evaluate(models, self._beta(fit, models), fit.theta[models])
-        x = self.data.select(models).x.T  # (p, row, model or 1)
-        beta_score = np.stack([sums @ (column * state.row_slope) for column in x])
-        theta_score = np.tensordot(self.structure.pattern, state.factor_slope, axes=2)
-        scores = np.concatenate([beta_score, theta_score]).transpose(2, 0, 1)
-        step = -self._inverse_hessian(models)[:, :p] @ scores  # (model, p, subject)
+    def scores(self, fit: MixedFit, models: Array) -> tuple[Array, Array]:
+        """The information is X'V^-1 X = X'WX - X'WZ S Z'WX.
 
-        # Without the subject there is also less information, by its X'V^-1 X.
-        weighted = x * state.weight
-        zwx = np.stack([self.laplace.z.vector(column) for column in weighted], axis=1)
-        half_x = product(state.half, zwx)
-        information = -product(transpose(half_x), half_x)
-        for j, k in zip(*np.triu_indices(p), strict=True):
-            information[j, k] += sums @ (weighted[j] * x[k])
+        Here beta is not orthogonal to the other parameters. So the score is the one that, with
+        this information, gives beta's part of a Newton step in them all.
+        """
+        at, p, z = self._at(models), self.p, self.structure.z
+        x, weight, totals = at.data.x, at.slopes[1], self.laplace.z.totals
+        xx, zx = self._outer if len(x) == 1 else (_pairs(x), _outer(z, x))
+        zwx = totals(weight, zx).reshape(z.shape[2], p, *at.deviance.shape)
+        information = product(transpose(zwx), product(-at.variance, zwx))
+        for j, k, sums in zip(*np.triu_indices(p), totals(weight, xx), strict=True):
+            information[j, k] += sums
             information[k, j] = information[j, k]
-        information = np.ascontiguousarray(information.swapaxes(2, 3))
-        score = (axes_last(information.sum(axis=-1)) @ step).swapaxes(0, 1)
-        return self._leave_one_out(models, information, score)
+        step = -self._inverse_hessian(models)[:, :p] @ Derivatives(self.laplace, at).scores()
+        return information, (axes_last(information.sum(axis=-1)) @ step).swapaxes(0, 1)
+
+    @cached_property
+    def _outer(self) -> tuple[Array, Array]:
+        return _pairs(self.x), _outer(self.structure.z, self.x)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
-        theta = self.structure.off_boundary(fit.theta[models])
-        start = np.hstack([self._beta(fit, models), theta])
-        best = self._minimise(
-            models, weights.T, start, self.modes[:, :, models], self.hessian[models]
-        )
+        start = self._nudged(self.parameters[models])
+        best = self._minimise(models, start, self.hessian[models], weights)[0]
         # A resample can be separated, or lose every subject that informs some coefficient.
-        beta, columns = best.parameters[:, : self.p], self.data.select(models)
-        counted = weights.T[self.structure.subject] * self.seen[models].T
-        gram = (columns.x.mT * counted.T[:, None]) @ columns.x + self.pinned[models]
-        identified = np.linalg.eigvalsh(gram)[:, 0] > min(1e-9 * len(counted), 0.1)
+        counted = weights[:, self.structure.subject] * self.seen[models]
+        gram = self.data.select(models).gram(counted.T) / counted.shape[1] + self.pinned[models]
+        identified = np.linalg.eigvalsh(gram)[:, 0] > 1e-9
         curvature = np.linalg.eigvalsh(np.nan_to_num(best.hessian[:, : self.p, : self.p]))[:, 0]
         good = best.converged & identified & (curvature > 1e-2)
-        coef = np.einsum("mjk,mk->mj", self._kept_units(models), beta)
+        coef = np.einsum("mjk,mk->mj", self._kept_units(models), best.parameters[:, : self.p])
         return np.where(good[:, None], coef, np.nan)
+
+    def _nudged(self, parameters: Array) -> Array:
+        """A warm start, moved off the flat places: a variance of zero, or a Poisson's shape."""
+        beta, alpha, theta = np.split(parameters, [self.p, self.thetas.start], axis=1)
+        return np.hstack([beta, np.minimum(alpha, 5.0), self.structure.off_boundary(theta)])
 
     @np.errstate(all="ignore")
     def _minimise(
-        self,
-        models: Array,
-        weights: Array | None,
-        start: Array,
-        modes: Array,
-        warm: Array | None = None,
-    ) -> Minimum:
-        """``weights`` is (subject, problem), ``warm`` a nearby Hessian. Updates ``modes``."""
-        p, structure, everything = self.p, self.structure, self.data.select(models)
-        ones = np.ones(structure.subjects)
+        self, models: Array, start: Array, hessian: Array | None, weights: Array | None = None
+    ) -> tuple[Minimum, Array]:
+        """The solutions, and their modes. ``weights`` (model, subject) make them resamples.
 
-        def objective(parameters: Array, which: Array) -> tuple[Array, Array, None]:
+        A Hessian costs about three gradients. Given a ``hessian`` from nearby, BFGS updates serve
+        until the end. Without one, every step computes it.
+        """
+        everything, effects = self.data.select(models), self.effects[:, models]
+
+        def evaluate(parameters: Array, which: Array) -> tuple[Array, Derivatives]:
             data = everything if len(which) == len(models) else everything.select(which)
-            state = self.laplace(data, parameters[:, :p], parameters[:, p:], modes.take(which, 2))
-            deviance, row_slope, factor_slope = state[:3]
-            if weights is not None:
-                w = weights.take(which, axis=1)
-                deviance, factor_slope = w * deviance, w * factor_slope
-                row_slope = w[structure.subject] * row_slope
-            value = ones @ deviance
-            good = np.isfinite(value)
-            modes[:, :, which[good]] = state.modes if good.all() else state.modes[:, :, good]
-            theta_slope = np.tensordot(ones @ factor_slope, structure.pattern, ([0, 1], [1, 2]))
-            pinned = self.dropped[models[which]] * parameters[:, :p]
-            beta_slope = data.project(row_slope) + 2 * pinned
-            return value + (pinned**2).sum(axis=1), np.hstack([beta_slope, theta_slope]), None
+            at = self.laplace(data, parameters, effects[:, which])
+            counts = None if weights is None else weights[which]
+            value = (at.deviance if counts is None else counts * at.deviance).sum(axis=1)
+            effects[:, which[np.isfinite(value)]] = at.effects[:, np.isfinite(value)]
+            return value, Derivatives(self.laplace, at, counts)
 
-        if warm is not None:
-            return minimise(objective, start, hessian=warm, confirm=False, tolerance=1e-3)
-        # Neighbours in a batch are alike, so one model's Hessian is a fair first guess for all.
-        middle = np.arange(len(models))[len(models) // 2 :][:1]
-        slope = objective(start[middle], middle)[1]
-        guess = np.nan_to_num(difference_hessian(objective, start[middle], middle, slope))
-        return minimise(objective, start, hessian=guess.repeat(len(models), 0), tolerance=1e-5)
+        def exact(derivatives: Derivatives, which: Array) -> Array:
+            found = derivatives.hessian()
+            found[:, : self.p, : self.p] += self.pinned[models[which]]
+            return found
+
+        def objective(parameters: Array, which: Array) -> tuple[Array, Array, Array | None]:
+            value, derivatives = evaluate(parameters, which)
+            curvature = exact(derivatives, which) if hessian is None else None
+            return value, derivatives.gradient(), curvature
+
+        best = minimise(
+            objective,
+            start,
+            hessian=hessian,
+            renew=lambda parameters, which: exact(evaluate(parameters, which)[1], which),
+            confirm=weights is None,
+            tolerance=1e-4 if hessian is None else 1e-3,
+        )
+        return best, effects
 
     def _regression(self) -> tuple[Array, Array]:
         """Fit without random effects. Separated data show as steps that never shrink."""
-        family, data = self.laplace.family, self.data
+        family, data = POISSON if self.family.dispersions else self.family, self.data
         beta = np.zeros((len(self.status), self.p))
         finite = np.zeros(len(beta), dtype=bool)
         active = np.flatnonzero(self.status == OK)
         eta = family.first_guess(data.y, data.size)[:, active]
         for _ in range(25):
             some = data.select(active)
-            rate = family.inverse_link(eta)
-            weight = family.weight(rate, some.size * rate)
-            xwx = np.stack([some.project(weight * column) for column in some.x.T], axis=1)
-            working = weight * (eta - some.offset) + some.y - some.size * rate
+            slope, weight, _ = family.slopes(some.y, some.size, eta, np.empty(0))
+            xwx = some.gram(weight)
+            working = weight * (eta - some.offset) - slope
             new = (np.linalg.pinv(xwx, hermitian=True) @ some.project(working)[:, :, None])[:, :, 0]
             settled = np.abs(new - beta[active]).max(axis=1) < 1e-4
             beta[active], finite[active] = new, settled
@@ -166,16 +194,23 @@ class GeneralisedModels(Models):
                 break
         return beta, finite
 
-    def _beta(self, fit: MixedFit, models: Array) -> Array:
-        return np.linalg.solve(self.units[models], fit.coef[models, :, None])[:, :, 0]
-
-    def _evaluate(self, models: Array, beta: Array, theta: Array) -> Evaluation:
-        return self.laplace(self.data.select(models), beta, theta, self.modes[:, :, models])
+    def _at(self, models: Array) -> Mode:
+        data = self.data.select(models)
+        return self.laplace(data, self.parameters[models], self.effects[:, models])
 
     def _inverse_hessian(self, models: Array) -> Array:
         """On the boundary some directions of theta are flat. They do not move beta."""
         values, vectors = np.linalg.eigh(self.hessian[models])
         return (vectors / np.maximum(np.abs(values), 1e-4)[:, None]) @ vectors.mT
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return (a[..., None] * b[..., None, :]).reshape(*b.shape[:2], -1)
+
+
+def _pairs(x: Array) -> Array:
+    j, k = np.triu_indices(x.shape[2])
+    return np.ascontiguousarray(x[..., j] * x[..., k])
 
 
 def working_size(structure: Structure, p: int) -> int:

@@ -1,11 +1,16 @@
-"""The Laplace approximation to a generalised mixed model's deviance, and its exact gradient.
+"""The Laplace approximation to a generalised mixed model's deviance (-2 log-likelihood).
 
-With eta = offset + X beta + Z factor u and u standard normal, a subject's deviance is
+A subject's rows have linear predictors eta = offset + X beta + Z b, and their random effects b are
+normal with covariance Psi = factor factor'. The likelihood is an integral over b. Laplace's method
+replaces the integrand by a normal curve around its mode, which gives the subject's deviance
 
-    -2 log p(y | u) + |u|^2 + log |I + factor' Z'WZ factor|
+    2 sum_j loss(eta_j) + b'Psi^-1 b + log|I + Psi A|,    A = Z'WZ,
 
-at the mode of u. Arrays are (row, problem) or (matrix axes, subject, problem), so that every
-sum over a subject's rows is one sparse product.
+at the mode b. W holds the rows' weights (see ``families``). At the mode, b = Psi s for the score
+s = -Z' loss'(eta), so Psi is never inverted, and may be singular.
+
+Arrays are (row, model), or (matrix axes, model, subject). The parameters of a model are beta, then
+the family's alpha if it has one, then theta.
 """
 
 from typing import NamedTuple
@@ -14,33 +19,25 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import (
-    apply,
-    cholesky,
-    diagonal,
-    product,
-    solve_factored,
-    solve_lower,
-    transpose,
-)
+from fdalab.core.linalg import apply, product, transpose
 from fdalab.core.mixed.families import Family
+from fdalab.core.mixed.linear import woodbury
 from fdalab.core.mixed.structure import Structure
+
+SETTLED = 2e-5  # the modes are found once they leave less than this error in the deviance
 
 
 class Responses(NamedTuple):
-    """The data of a set of problems."""
+    """The data of a set of models."""
 
-    x: Array  # (problem or 1, row, p)
-    y: Array  # (row, problem)
-    size: Array  # (row, problem), or (1, 1) where it is one throughout
-    offset: Array  # (row, problem), or (1, 1) where it is zero throughout
+    x: Array  # (model or 1, row, p)
+    y: Array  # (row, model)
+    size: Array  # (row, model), or (1, 1) where it is one throughout
+    offset: Array  # (row, model), or (1, 1) where it is zero throughout
 
     def select(self, which: Array) -> "Responses":
         columns = (a if a.size == 1 else a.take(which, axis=1) for a in self[1:])
         return Responses(self.x if len(self.x) == 1 else self.x[which], *columns)
-
-    def times_size(self, values: Array) -> Array:
-        return values if self.size.size == 1 else self.size * values
 
     def predictor(self, beta: Array) -> Array:
         """offset + X beta."""
@@ -49,110 +46,129 @@ class Responses(NamedTuple):
             self.x[0] @ beta.T if shared else np.einsum("mrp,mp->rm", self.x, beta)
         )
 
+    def gram(self, weights: Array) -> Array:
+        """X'WX, as (model, p, p)."""
+        if len(self.x) > 1:
+            return (self.x.mT * weights.T[:, None]) @ self.x
+        return np.tensordot(weights, self.x[0, :, :, None] * self.x[0, :, None], (0, 0))
+
     def project(self, values: Array) -> Array:
-        """X' values, as (problem, p)."""
+        """X' values, as (model, p)."""
         shared = len(self.x) == 1
         return values.T @ self.x[0] if shared else np.einsum("mrp,rm->mp", self.x, values)
 
 
 class SubjectSums:
-    """Each subject's C'v and C'WC for the columns ``c`` (row, k), and their adjoints."""
+    """Sums over each subject's rows j, and their adjoints, for the columns ``z`` (row, q).
 
-    def __init__(self, c: Array, subject: Array) -> None:
-        self.shape = k, n = c.shape[1], subject.max() + 1
-        row, column = np.nonzero(c)
-        self.first = csr_array((c[row, column], (column * n + subject[row], row)), (k * n, len(c)))
-        entry, other = np.nonzero(c[row])
+    Each is one product with a sparse matrix that is built once.
+    """
+
+    def __init__(self, z: Array, subject: Array) -> None:
+        self.q, self.n = q, n = z.shape[1], subject.max() + 1
+        row, column = np.nonzero(z)
+        self.first = csr_array((z[row, column], (column * n + subject[row], row)), (q * n, len(z)))
+        entry, other = np.nonzero(z[row])
         row, column = row[entry], column[entry]
-        place = (column * k + other) * n + subject[row]
-        self.second = csr_array((c[row, column] * c[row, other], (place, row)), (k * k * n, len(c)))
+        place = (column * q + other) * n + subject[row]
+        self.second = csr_array((z[row, column] * z[row, other], (place, row)), (q * q * n, len(z)))
         self.first_adjoint, self.second_adjoint = self.first.T.tocsr(), self.second.T.tocsr()
+        self.by_subject = np.argsort(subject, kind="stable")
+        self.visits = np.bincount(subject)
+
+    def totals(self, values: Array, columns: Array) -> Array:
+        """sum_j values_j c_j for ``columns`` (model or 1, row, k), as (k, model, subject).
+
+        This sparse matrix holds the values, so it is built each time. That pays for many columns.
+        """
+        (rows, models), k = values.shape, columns.shape[2]
+        places = self.by_subject + rows * (np.arange(models) % len(columns))[:, None]
+        edges = np.r_[0, np.tile(self.visits, models).cumsum()]
+        entries = values[self.by_subject].T.ravel(), places.ravel(), edges
+        sums = csr_array(entries, (models * self.n, len(columns) * rows)) @ columns.reshape(-1, k)
+        return sums.T.copy().reshape(k, models, self.n)
 
     def vector(self, values: Array) -> Array:
-        return (self.first @ values).reshape(*self.shape, values.shape[1])
+        """sum_j values_j z_j, as (q, model, subject)."""
+        return (self.first @ values).reshape(self.q, self.n, values.shape[1]).mT.copy()
 
-    def matrix(self, weights: Array) -> Array:
-        return (self.second @ weights).reshape(self.shape[0], *self.shape, weights.shape[1])
+    def matrix(self, values: Array) -> Array:
+        """sum_j values_j z_j z_j', as (q, q, model, subject)."""
+        return (self.second @ values).reshape(self.q, self.q, self.n, values.shape[1]).mT.copy()
 
     def rows(self, vectors: Array) -> Array:
-        """c_j' v for each row j, with its subject's vector (k, subject, problem)."""
-        return self.first_adjoint @ vectors.reshape(self.first.shape[0], vectors.shape[-1])
+        """z_j'v for each row j, with its subject's vector v."""
+        return self.first_adjoint @ vectors.mT.reshape(self.first.shape[0], vectors.shape[-2])
 
     def quadratic(self, matrices: Array) -> Array:
-        """c_j' M c_j for each row j."""
-        return self.second_adjoint @ matrices.reshape(self.second.shape[0], matrices.shape[-1])
+        """z_j'M z_j for each row j, with its subject's matrix M."""
+        return self.second_adjoint @ matrices.mT.reshape(self.second.shape[0], matrices.shape[-2])
 
 
-class Evaluation(NamedTuple):
-    deviance: Array  # (subject, problem), without the family's constant
-    row_slope: Array  # (row, problem): the gradient in beta is X' row_slope
-    factor_slope: Array  # (q, q, subject, problem) gradient in the factor
-    modes: Array  # (q, subject, problem) of u
-    half: Array  # (q, q, subject, problem): half'half is the conditional variance of factor u
-    weight: Array  # (row, problem)
+class Mode(NamedTuple):
+    """The deviance at some parameters, and the by-products that its derivatives need."""
+
+    deviance: Array  # (model, subject), without the family's constant
+    data: Responses
+    alpha: Array  # (0 or 1, model)
+    factor: Array  # (q, q, model)
+    effects: Array  # b (q, model, subject)
+    score: Array  # s (q, model, subject)
+    information: Array  # A (q, q, model, subject)
+    variance: Array  # S = (Psi^-1 + A)^-1, the conditional variance of b
+    pull: Array  # d (q, model, subject), the slope of the log-determinant in b
+    eta: Array  # (row, model)
+    slopes: tuple[Array, ...]  # the loss's first four derivatives in eta
+    eta_variance: Array  # v = z'Sz (row, model)
+    last_step: Array  # (q, model, subject): eta and its slopes are from before it
 
 
 class Laplace:
     def __init__(self, family: Family, structure: Structure) -> None:
         self.family, self.structure = family, structure
         self.z = SubjectSums(structure.z[0], structure.subject)
-        self.reach = np.zeros((structure.subjects, structure.z.shape[2]))
-        np.maximum.at(self.reach, structure.subject, np.abs(structure.z[0]))
+        reach = np.zeros((structure.subjects, structure.z.shape[2]))
+        np.maximum.at(reach, structure.subject, np.abs(structure.z[0]))
+        self.reach = reach.T[:, None].copy()  # each subject's largest |z|
 
     @np.errstate(all="ignore")
-    def __call__(self, data: Responses, beta: Array, theta: Array, modes: Array) -> Evaluation:
-        """Evaluate at ``beta`` (problem, p) and ``theta``, searching for u from ``modes``."""
-        family, z = self.family, self.z
-        # Broadcasting along a short last axis is slow, so small arrays are written out in full.
-        factor = np.repeat(self.structure.factor(theta)[:, :, None], modes.shape[1], axis=2)
-        reach = np.repeat(self.reach.T[:, :, None], len(theta), axis=2)
-        fixed, effects = data.predictor(beta), apply(factor, modes)
+    def __call__(self, data: Responses, parameters: Array, effects: Array) -> Mode:
+        """Evaluate at ``parameters`` (model, parameter), searching for b from ``effects``."""
+        family, z, p = self.family, self.z, data.x.shape[2]
+        beta, alpha, theta = np.split(parameters, [p, p + family.dispersions], axis=1)
+        fixed, factor = data.predictor(beta), self.structure.factor(theta)
 
-        # Step 1: Newton's method for each subject's mode.
-        for steps in range(60):
+        # Step 1: each subject's mode by Newton's method, which moves b to S (s + A b).
+        for _ in range(60):
             eta = z.rows(effects)
             eta += fixed
-            rate = family.inverse_link(eta)
-            mean = data.times_size(rate)
-            residual, weight = data.y - mean, family.weight(rate, mean)
-            score, zwz = z.vector(residual), z.matrix(weight)
-            zwz_factor = product(zwz, factor)
-            inner = product(transpose(factor), zwz_factor)
-            diagonal(inner)[...] += 1.0
-            root = cholesky(inner)
-            step = solve_factored(root, apply(transpose(factor), score) - modes)
-            change = apply(factor, step)
-            move = (reach * np.abs(change)).sum(axis=0)  # a bound on the move in eta
-            largest = np.fmax.reduce(move, axis=None, initial=0.0)
-            if largest < (1e-7 if steps else 1e-10):
+            slope, weight, rate = family.slopes(data.y, data.size, eta, alpha.T)
+            score, information = -z.vector(slope), z.matrix(weight)
+            half, log_det = woodbury(factor[..., None], information)  # S = half'half
+            target = score + apply(information, effects)
+            step = apply(transpose(half), apply(half, target)) - effects
+            move = (self.reach * np.abs(step)).sum(axis=0)  # a bound on the move in eta
+            fall = apply(information, step)  # of the score
+            error = (move * (move + (step * fall).sum(axis=0))).sum(axis=1)  # of step 3, roughly
+            if not (error > SETTLED).any():
                 break
-            if largest > 1:
-                # Both families have |w'| <= w, so a move cut to 1 + log(move) always descends.
-                move = np.maximum(move, 1.0)
-                cut = (1 + np.log(move)) / move
-                step, change = cut * step, cut * change
-            modes, effects = modes + step, effects + change
+            if np.fmax.reduce(move, axis=None) > 1:
+                # No weight changes faster than exp(eta), so a move cut to 1 + log(move) descends.
+                far = np.maximum(move, 1.0)
+                step *= (1 + np.log(far)) / far
+            effects = effects + step
 
-        # Step 2: the deviance.
-        likelihood = self.structure.sums @ (
-            data.y * eta - data.times_size(family.cumulant(eta, rate))
-        )
-        deviance = (modes**2).sum(axis=0) + 2 * (np.log(diagonal(root).prod(axis=0)) - likelihood)
-        deviance[move > 1e-7] = np.nan
+        # Step 2: the deviance, with b'Psi^-1 b = b's.
+        loss = (self.structure.sums @ family.loss(data.y, data.size, eta, alpha.T, rate)).T
+        deviance = 2 * loss + (effects * score).sum(axis=0) + log_det
+        deviance[error > SETTLED] = np.nan
 
-        # Step 3: the gradient. The first two terms are stationary in u. The determinant is not:
-        # it feels eta through the weights, both directly and by way of the moving mode.
-        half = solve_lower(root, transpose(factor))
+        # Step 3: take the last, tiny step by Taylor's formula, which saves a pass over the rows.
+        slopes = (slope, weight, *family.higher_slopes(rate, weight))
         variance = product(transpose(half), half)
-        direct = z.quadratic(variance) * family.weight_slope(rate, weight)
-        direct_pull = z.vector(direct)
-        shift = apply(variance, direct_pull)
-        row_slope = direct - weight * z.rows(shift) - 2 * residual
-        pull = direct_pull - apply(zwz, shift)
-        factor_slope = (
-            2 * (zwz_factor - product(product(zwz, variance), zwz_factor))
-            + (pull - 2 * score)[:, None] * modes
-            + score[:, None] * apply(transpose(factor), pull)
-        )
-        deviance += (direct_pull * change).sum(axis=0)  # what the last, untaken step would add
-        return Evaluation(deviance, row_slope, factor_slope, modes, half, weight)
+        eta_variance = z.quadratic(variance)
+        pull = z.vector(eta_variance * slopes[2])
+        deviance += ((pull - target) * step).sum(axis=0)
+        effects, score = effects + step, score - fall
+        by_subject = effects, score, information, variance, pull
+        return Mode(deviance, data, alpha.T, factor, *by_subject, eta, slopes, eta_variance, step)

@@ -34,7 +34,7 @@ from fdalab.core.linalg import (
     transpose,
 )
 from fdalab.core.mixed.linear_derivatives import derivatives
-from fdalab.core.mixed.models import CONSTANT, OK, TOO_FEW, Influence, MixedFit, Models
+from fdalab.core.mixed.models import CONSTANT, OK, TOO_FEW, MixedFit, Models
 from fdalab.core.mixed.structure import Structure, subject_products
 from fdalab.core.optimise import Minimum, minimise
 
@@ -62,7 +62,7 @@ def woodbury(factor: Array, zz: Array) -> tuple[Array, Array]:
 
     With L L' = I + factor' Z'Z factor, which is only q x q, H = L^-1 factor' and |V| = |L|^2.
     """
-    inner = product(product(transpose(factor), zz), factor)
+    inner = product(transpose(factor), transpose(product(transpose(factor), zz)))
     diagonal(inner)[...] += 1.0
     root = cholesky(inner)
     return solve_lower(root, transpose(factor)), 2 * np.log(diagonal(root).prod(axis=0))
@@ -154,7 +154,7 @@ class LinearModels(Models):
         effects = apply(transpose(half), apply(solved.half_d, solved.residual.T[:, :, None]))
         return self._report(
             models,
-            best,
+            best.converged,
             best.parameters,
             deviance=deviance,
             coef=self._coef(solved, models),
@@ -165,18 +165,20 @@ class LinearModels(Models):
             effects_variance=((half**2).sum(axis=0) * variance[:, None]).transpose(1, 2, 0),
         )
 
-    def influence(self, fit: MixedFit) -> Influence:
-        models, solved = self._at(fit)
+    def scores(self, fit: MixedFit, models: Array) -> tuple[Array, Array]:
+        """X_i'V_i^-1 X_i and X_i'V_i^-1 r_i."""
+        solved = self._solve(fit.theta[models], self._products(models))
         xvd = self.dd[:-1, :, models] - product(transpose(solved.half_d)[:-1], solved.half_d)
         score = apply(xvd, (solved.residual * self.spread[models, None]).T[:, :, None])
-        return self._leave_one_out(models, xvd[:, :-1], score)
+        return xvd[:, :-1], score
 
     def loadings(self, fit: MixedFit) -> Array:
         """(X'V^-1 X)^-1 X_i'V_i^-1 Z_i: how each standardised random effect enters the estimate.
 
         The axes are (batch, subject, p, q).
         """
-        models, solved = self._at(fit)
+        models = np.flatnonzero(fit.usable)
+        solved = self._solve(fit.theta[models], self._products(models))
         inverse = self._kept_units(models) @ solved.unscaled_covariance
         return self._place(models, inverse[:, None] @ axes_last(solved.against_z()[1][:, :-1]).mT)
 
@@ -208,10 +210,6 @@ class LinearModels(Models):
         dd = dd.sum(axis=-1)
         dd[:-1, :-1] += axes_first(self.pinned[models])
         return Products(zz, zd, dd, df, weights)
-
-    def _at(self, fit: MixedFit) -> tuple[Array, Solved]:
-        models = np.flatnonzero(fit.usable)
-        return models, self._solve(fit.theta[models], self._products(models))
 
     def _solve(self, theta: Array, data: Products) -> Solved:
         return criterion(self.structure.factor(theta), data, self.reml)

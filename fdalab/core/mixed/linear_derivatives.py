@@ -43,18 +43,28 @@ def derivatives(at: "Solved", factor: Array, pattern: Array, reml: bool) -> tupl
     counted = r if reml else r[:, :, -1:]
     u = np.einsum("maks,mbks->abms", counted, counted)
 
-    moved = pattern @ axes_last(factor).mT[:, None]
-    directions = moved + moved.mT  # (4): (model, theta, q, q)
+    directions = psi_directions(pattern, factor)
 
     slope = axes_last(data.weigh(g - u).sum(axis=-1))  # (1) is tr(slope E)
     gradient = np.einsum("mab,mkab->mk", slope, directions)
-    hessian = _traces(data.weigh(g), 2 * u - g, directions)  # (2)
+    hessian = traces(data.weigh(g), 2 * u - g, directions)  # (2)
     hessian -= _profiling(r, data.weights, directions, data.df, reml)  # (3)
-    hessian += 2 * np.tensordot(slope[:, None] @ pattern, pattern, ([2, 3], [1, 2]))  # (1) of (5)
+    hessian += factor_curvature(pattern, slope)
     return gradient, (hessian + hessian.mT) / 2
 
 
-def _traces(g: Array, m: Array, directions: Array) -> Array:
+def psi_directions(pattern: Array, factor: Array) -> Array:
+    """Equation (4), as (model, theta, q, q)."""
+    moved = pattern @ axes_last(factor).mT[:, None]
+    return moved + moved.mT
+
+
+def factor_curvature(pattern: Array, slope: Array) -> Array:
+    """tr(slope E) for each E of equation (5), given a symmetric ``slope`` (model, q, q)."""
+    return 2 * np.tensordot(slope[:, None] @ pattern, pattern, ([2, 3], [1, 2]))
+
+
+def traces(g: Array, m: Array, directions: Array) -> Array:
     """sum_i tr(G_i E M_i F) for each pair of directions E and F, as (model, theta, theta)."""
     count, k, q, _ = directions.shape
     n = g.shape[-1]

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, diagonal, solve_factored
 from fdalab.core.mixed.structure import Structure
-from fdalab.core.optimise import Minimum
 
 T = TypeVar("T")
 
@@ -96,12 +95,40 @@ class Models(ABC):
         """Fit every model."""
 
     @abstractmethod
-    def influence(self, fit: MixedFit) -> Influence:
-        """Each subject's bearing on the coefficients of ``fit``."""
+    def scores(self, fit: MixedFit, models: Array) -> tuple[Array, Array]:
+        """Each subject's information (p, p, model, subject) and score (p, model, subject).
+
+        They are for the orthonormal columns, at the estimates in ``fit`` of usable ``models``.
+        """
 
     @abstractmethod
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         """The coefficients (problem, p) of ``models`` (problem,) under ``weights`` of their own."""
+
+    def influence(self, fit: MixedFit) -> Influence:
+        """Solve (all information less a subject's) @ step = the subject's score, for each subject.
+
+        A direction that one subject alone determines has no score and no information left, and
+        gets a step of zero.
+        """
+        usable, n, p = np.flatnonzero(fit.usable), self.structure.subjects, fit.coef.shape[1]
+        steps, spreads = np.full((2, len(fit.coef), p, n), np.nan)
+        parts = np.zeros((p, p, n))
+        rows = len(self.structure.subject) * (1 if len(self.x) == 1 else p * p)
+        for block in blocks(len(usable), n * p * p + rows):
+            models = usable[block]
+            information, score = self.scores(fit, models)
+            total = information.sum(axis=-1) + axes_first(self.pinned[models])
+            units = self._kept_units(models)
+            # With B = (all information)^-1, a subject's part of the covariance is B information B.
+            bread = units @ np.linalg.inv(axes_last(total))
+            half = bread[:, None] @ information.transpose(2, 0, 1, 3)
+            spreads[models] = np.sqrt(np.maximum(np.einsum("mak,mkas->mas", bread, half), 0.0))
+            parts += np.tensordot(bread, half, ([0, 2], [0, 1]))
+            diagonal(total)[...] *= 1 + 1e-9
+            rest = np.subtract(total[..., None], information, out=information)
+            steps[models] = units @ solve_factored(cholesky(rest), score).swapaxes(0, 1)
+        return Influence(steps.mT, spreads.mT, parts.transpose(2, 0, 1))
 
     def resample(self, fit: MixedFit, weights: Array) -> Array:
         """Refit from ``fit`` for each row of ``weights`` (draw, subject), as (batch, draw, p).
@@ -113,18 +140,6 @@ class Models(ABC):
         for part in blocks(len(models), self.size_of_one) if len(models) else ():
             coef[models[part], draws[part]] = self._refit(fit, models[part], weights[draws[part]])
         return coef
-
-    def flag_lone_subjects(self) -> None:
-        """Give up the models whose gaps leave some coefficient to a single subject.
-
-        No other subject could then tell how far off it is.
-        """
-        models = np.flatnonzero((self.status == OK) & ~self.seen.all(axis=1))
-        if models.size:
-            x = np.broadcast_to(self.x, (len(self.seen), *self.x.shape[1:]))[models]
-            with_gaps = _lone_directions(self.seen[models, :, None] * x, self.structure)
-            without = _lone_directions(self.x if len(self.x) == 1 else x, self.structure)
-            self.status[models[with_gaps > without]] = TOO_FEW
 
     def _flag(self, flags: Array, status: str) -> None:
         self.status[flags & (self.status == OK)] = status
@@ -139,28 +154,10 @@ class Models(ABC):
         """The matrices (model, p, p) that give the user's coefficients, with zero where dropped."""
         return self.units[models] * ~self.dropped[models, :, None]
 
-    def _leave_one_out(self, models: Array, information: Array, score: Array) -> Influence:
-        """Solve (all information less a subject's) @ step = the subject's score, for each subject.
-
-        Takes (p, p, model, subject) and (p, model, subject). A direction that one subject alone
-        determines has no score and no information left, and gets a step of zero.
-        """
-        pinned, units = axes_first(self.pinned[models])[..., None], self._kept_units(models)
-        total = information.sum(axis=-1, keepdims=True) + pinned
-        rest = total - information
-        diagonal(rest)[...] += 1e-9 * diagonal(total)
-        step = solve_factored(cholesky(rest), score).transpose(1, 2, 0) @ units.mT
-        bread = units @ np.linalg.inv(axes_last(total[..., 0]))
-        half = bread @ information.transpose(0, 2, 1, 3)
-        spread = np.sqrt(np.maximum(np.einsum("mak,kmas->msa", bread, half), 0.0))
-        parts = np.tensordot(bread, half, ([0, 2], [1, 0])).transpose(2, 0, 1)
-        return Influence(self._place(models, step), self._place(models, spread), parts)
-
-    def _report(self, models: Array, best: Minimum, theta: Array, **results: Array) -> MixedFit:
+    def _report(self, models: Array, good: Array, theta: Array, **results: Array) -> MixedFit:
         status = self.status.copy()
         edge = np.where(self.structure.on_boundary(theta), BOUNDARY, OK)
-        status[models] = np.where(best.converged, edge, NOT_CONVERGED)
-        good = best.converged
+        status[models] = np.where(good, edge, NOT_CONVERGED)
         kept = {k: self._place(models[good], v[good]) for k, v in results.items()}
         theta = self._place(models[good], theta[good])
         rows = self.seen.sum(axis=1)
@@ -180,20 +177,10 @@ def _redundant_columns(x: Array) -> Array:
     return redundant
 
 
-def _lone_directions(x: Array, structure: Structure) -> Array:
-    """For each (row, p) of ``x``, the number of directions in which one subject has all of it."""
-    frame, counts = np.linalg.qr(x).Q, np.zeros(len(x), dtype=int)
-    leverage = structure.sums @ (frame**2).sum(axis=2).T  # adds up to p, so few reach one
-    for subject, model in np.argwhere(leverage > 1 - 1e-8):
-        own = np.linalg.svd(frame[model, structure.subject == subject], compute_uv=False)
-        counts[model] += np.sum(own > 1 - 1e-8)
-    return counts
-
-
 def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:
     """Do the blocks in order. Long jobs take over the threads that BLAS would have had."""
     threads = 1
-    if len(parts) >= 8:
+    if len(parts) >= 4:
         pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
         threads = min([*pools, 4]) if pools else 1
     if threads == 1:

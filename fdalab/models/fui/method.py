@@ -89,12 +89,7 @@ def fui(
     # (Algorithm 1) is a vector of weights.
     weights = rng.multinomial(n, np.full(n, 1 / n), resamples * (inference == "bootstrap"))
     first = fit_pointwise(
-        design,
-        random_structure(design),
-        reml=reml,
-        inference=inference,
-        weights=weights[:, order],
-        partial=True,
+        design, random_structure(design), reml=reml, inference=inference, weights=weights[:, order]
     )
     checks.check_fitted(design, first.fit)
     raw = first.fit.coef.T

@@ -6,10 +6,10 @@ import numpy as np
 from tqdm import tqdm
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import blocks
+from fdalab.core.linalg import BLOCK_SIZE, blocks
 from fdalab.core.mixed import generalised, linear
 from fdalab.core.mixed.families import FAMILIES
-from fdalab.core.mixed.models import TOO_FEW, MixedFit, Models, map_blocks
+from fdalab.core.mixed.models import MixedFit, Models, map_blocks
 from fdalab.core.mixed.structure import Structure, Term, build_structure
 from fdalab.data.design import Column, Design
 
@@ -41,19 +41,39 @@ def random_structure(design: Design) -> Structure:
     return build_structure(terms, len(design.rows))
 
 
-def fit_pointwise(
-    design: Design,
-    structure: Structure,
-    *,
-    reml: bool,
-    inference: str,
-    weights: Array,
-    partial: bool = False,
-) -> PointwiseFits:
-    """Work through the grid in blocks. ``weights`` (resample, subject) serve the bootstrap.
+def location_blocks(design: Design, structure: Structure) -> list[slice]:
+    """The stretches of the grid that are fitted together."""
+    count, p = design.response.values.shape[1], len(design.fixed)
+    if design.family == "gaussian":
+        return blocks(count, linear.working_size(structure, p))
+    if len(structure.z) > 1:
+        return [slice(k, k + 1) for k in range(count)]
+    # This engine cuts a stretch into blocks itself, and starts each from the one before.
+    return blocks(count, generalised.working_size(structure, p), 10 * BLOCK_SIZE)
 
-    A location that cannot determine every term is fitted only with ``partial``.
-    """
+
+def models_at(design: Design, structure: Structure, block: slice, reml: bool) -> Models:
+    """The mixed models of one stretch of the grid, ready to be fitted."""
+    y = design.response.values
+
+    def at(values: Array | None, otherwise: float) -> Array:
+        if values is None:
+            return np.full((1, 1), otherwise)
+        return np.broadcast_to(values, y.shape).T[block]
+
+    x, random = columns_at(design.fixed, block), structure.select(block)
+    size, offset = at(design.trials, 1.0), at(design.offset, 0.0)
+    if design.family == "gaussian":
+        return linear.LinearModels(x, y.T[block] - offset, random, reml=reml)
+    return generalised.GeneralisedModels(
+        x, y.T[block], random, FAMILIES[design.family], size, offset
+    )
+
+
+def fit_pointwise(
+    design: Design, structure: Structure, *, reml: bool, inference: str, weights: Array
+) -> PointwiseFits:
+    """Work through the grid in blocks. ``weights`` (resample, subject) serve the bootstrap."""
     y, p, n = design.response.values, len(design.fixed), structure.subjects
     count, q = y.shape[1], structure.z.shape[2]
     steps = np.empty((p, n, count if inference == "robust" else 0))
@@ -62,23 +82,8 @@ def fit_pointwise(
     loadings = np.empty((count if inference == "analytic" else 0, n, p, q))
     refits = np.empty((len(weights), p, count))
 
-    def at(values: Array | None, block: slice, otherwise: float) -> Array:
-        if values is None:
-            return np.full((1, 1), otherwise)
-        return np.broadcast_to(values, y.shape).T[block]
-
     def work(block: slice) -> tuple[MixedFit, Array]:
-        x, random = columns_at(design.fixed, block), structure.select(block)
-        offset, parts = at(design.offset, block, 0.0), np.zeros((1, 1, 1))
-        models: Models
-        if design.family == "gaussian":
-            models = linear.LinearModels(x, y.T[block] - offset, random, reml=reml)
-        else:
-            family, size = FAMILIES[design.family], at(design.trials, block, 1.0)
-            models = generalised.GeneralisedModels(x, y.T[block], random, family, size, offset)
-        if not partial:
-            models.status[models.dropped.any(axis=1)] = TOO_FEW
-            models.flag_lone_subjects()
+        models, parts = models_at(design, structure, block, reml), np.zeros((1, 1, 1))
         fit = models.fit()
         if inference == "robust":
             step, spread, parts = models.influence(fit)
@@ -91,14 +96,9 @@ def fit_pointwise(
             loadings[block] = models.loadings(fit)
         return fit, parts
 
-    pieces = blocks(
-        count, (linear if design.family == "gaussian" else generalised).working_size(structure, p)
-    )
-    if design.family != "gaussian" and len(structure.z) > 1:
-        pieces = [slice(k, k + 1) for k in range(count)]
     fits, total = [], np.zeros((n, p, p))
     with tqdm(total=count, desc="fui", unit=" locations", delay=2, leave=False) as progress:
-        for fit, parts in map_blocks(work, pieces):
+        for fit, parts in map_blocks(work, location_blocks(design, structure)):
             fits.append(fit)
             total += parts
             progress.update(len(fit.status))
