@@ -93,6 +93,13 @@ def bump(rng):
 
 
 # %%
+def within(chosen, labels):
+    """Squares about the mean of each subject and label, which no flip or permutation changes."""
+    cells = [own[x == k] for own, x in zip(chosen, labels, strict=True) for k in set(x)]
+    squares = np.nansum([len(cell) * np.var(cell, axis=0) for cell in cells], axis=0)
+    return squares if squares.any() else np.ones(len(grid))
+
+
 def exact_test(rng, chosen, labels, shape):
     y, n = subject_summaries(chosen, labels), len(chosen)
     if label == "visit":
@@ -117,7 +124,6 @@ def exact_test(rng, chosen, labels, shape):
 def one_study(rng):
     chosen = [pool[k] for k in rng.choice(len(pool), subjects, replace=False)]
     labels, truth = made_up_labels(rng, chosen), bump(rng) * planted
-    within = np.nansum([np.nan_to_num(np.var(own, axis=0)) * len(own) for own in chosen], axis=0)
     heights = rng.normal(1, 0.4, subjects)
     chosen = [y + np.outer(x * h, truth) for y, x, h in zip(chosen, labels, heights, strict=True)]
     ids = np.repeat(np.arange(subjects), [len(own) for own in chosen])
@@ -125,11 +131,11 @@ def one_study(rng):
     fit = getattr(fdalab, method)(
         "y ~ label + (1 | id)", data, grid=grid, inference=inference, seed=rng
     )
-    return fit.contrast("label"), truth, chosen, labels, within
+    return fit.contrast("label"), truth, chosen, labels
 
 
 def one_replicate(rng):
-    effect, truth, chosen, labels, within = one_study(rng)
+    effect, truth, chosen, labels = one_study(rng)
     band = effect.bands()
     lower, upper = band["joint_lower"].to_numpy(), band["joint_upper"].to_numpy()
     row = {
@@ -142,7 +148,7 @@ def one_replicate(rng):
         row["rejection"] = effect.test().pvalue <= 0.05
     if planted and method == "fui" and inference == "robust":
         row["exact_level"] = exact_test(rng, chosen, labels, np.ones(len(grid))) <= 0.05
-        row["exact_within"] = exact_test(rng, chosen, labels, within) <= 0.05
+        row["exact_within"] = exact_test(rng, chosen, labels, within(chosen, labels)) <= 0.05
     return row
 
 
@@ -156,4 +162,4 @@ effect, truth, *_ = one_study(np.random.default_rng(1))
 figure = effect.plot()
 (line,) = figure.axes[0].plot(grid, truth, "k--")
 figure.axes[0].legend([line], ["truth"], frameon=False)
-figure.axes[0].set(title=f"A made-up label: {source}", ylabel=f"effect on {name}");
+figure.axes[0].set(title=f"A made-up label: {source}", ylabel=f"effect on {name}")

@@ -1,6 +1,7 @@
 """Penalised cubic splines along a grid, for many curves at once."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import eigh
@@ -92,6 +93,14 @@ def spline_smoother(
     where its points are. Locations that are not ``used`` are filled in. ``period`` joins the ends.
     """
     used = np.ones(len(grid), dtype=bool) if used is None else used
+    return _spline_smoother(tuple(grid.tolist()), knots, tuple(used.tolist()), period)
+
+
+@lru_cache(maxsize=16)  # The terms of a fit share a smoother, and so do the fits of a simulation.
+def _spline_smoother(
+    positions: tuple[float, ...], knots: int, flags: tuple[bool, ...], period: float | None
+) -> Smoother:
+    grid, used = np.array(positions), np.array(flags)
     points = (grid - grid[0]) / (period or grid[-1] - grid[0])
     breaks = np.quantile(np.union1d(points, [0.0, 1.0]), np.linspace(0, 1, knots))
     splines = BSplines(breaks, periodic=bool(period))

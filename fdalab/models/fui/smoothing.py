@@ -4,7 +4,7 @@ A contrast is formed from the pointwise estimates and then smoothed with a penal
 it equals the coefficient that a refit with another reference level would give.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -29,18 +29,12 @@ class Splines:
     period: float | None
     criterion: str  # "gcv", "reml" or "none"
     raw: Array  # (term, location) the pointwise estimates
-    _made: dict[bytes, Smoother] = field(default_factory=dict)
 
     def on(self, used: Array) -> Smoother:
         """The smoother of the locations flagged as ``used``."""
-        if (key := used.tobytes()) not in self._made:
-            grid = self.support.grid
-            self._made[key] = (
-                no_smoother(used)
-                if self.criterion == "none" or used.sum() < FEWEST_POINTS
-                else spline_smoother(grid, self.knots, used=used, period=self.period)
-            )
-        return self._made[key]
+        if self.criterion == "none" or used.sum() < FEWEST_POINTS:
+            return no_smoother(used)
+        return spline_smoother(self.support.grid, self.knots, used=used, period=self.period)
 
     @cached_property
     def by_term(self) -> list[tuple[Smoother, Array]]:
