@@ -27,6 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     add = reproduce.add_argument
     add("papers", nargs="*", metavar="PAPER", help=f"default: {' '.join(bundle.papers())}")
     _add_run_options(reproduce, "quick", "results")
+    add("--quick-extensions", action="store_true", help="keep our own studies at the quick preset")
     add("--data", action="append", default=[], metavar="NAME=FILE", help="a data file of your own")
 
     sweep = command("sweep", _sweep, "run a notebook over scenarios and replicates")
@@ -70,7 +71,8 @@ def _reproduce(args: argparse.Namespace) -> int:
     if malformed := [pair for pair in args.data if "=" not in pair]:
         raise InputError(f"--data takes NAME=FILE, not {malformed[0]!r}.")
     data = dict(pair.split("=", 1) for pair in args.data)
-    done = studies.reproduce(args.papers, data=data, **_given(args, "jobs", "scheduler"))
+    options = _given(args, "jobs", "scheduler", "quick_extensions")
+    done = studies.reproduce(args.papers, data=data, **options)
     return _conclude(done, done.problems)
 
 

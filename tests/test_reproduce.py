@@ -93,6 +93,13 @@ def test_the_report(toy, tmp_path, capsys):
         assert f'id="{link[1:]}"' in page if link.startswith("#") else (out / link).is_file()
 
 
+def test_extensions_can_be_kept_quick(toy, tmp_path):
+    edit(toy / "simulations" / "toy_mean.toml", "seed = 7", "seed = 7\nextension = true")
+    arguments = ["--out", str(tmp_path), "--jobs=1", "--preset=full", "--quick-extensions"]
+    assert main(["reproduce", *arguments]) == 0
+    assert pd.read_csv(tmp_path / "scorecard.csv")["replicates"].max() == 50
+
+
 def test_failures_are_reported_and_the_rest_is_kept(toy, tmp_path):
     simulation, paper = toy / "simulations" / "mean.py", toy / "reproduce" / "toy.py"
     simulation.write_text(simulation.read_text().replace("    mean = ", "    mean = 1 / 0 + "))

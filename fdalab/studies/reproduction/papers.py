@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from fdalab.data.arguments import check_count
+from fdalab.data.arguments import check_count, check_flag
 from fdalab.datasets.files import download_for
 from fdalab.errors import InputError
 from fdalab.studies import bundle
@@ -54,6 +54,7 @@ def reproduce(
     out: str | Path = "results",
     preset: str = "quick",
     replicates: int | None = None,
+    quick_extensions: bool = False,
     data: Mapping[str, str | Path] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -62,6 +63,7 @@ def reproduce(
     """Reproduce some papers, or all of them, into the folder ``out``.
 
     ``data`` names files of your own: ``{"regions": path}`` sets a notebook's ``regions_file``.
+    ``quick_extensions`` runs our own studies at the quick preset, whatever ``preset`` is.
     The other options are those of ``sweep``. Only the sweeps go to a ``scheduler``; the papers'
     notebooks run here, where the data are.
     """
@@ -72,7 +74,12 @@ def reproduce(
         names, {"summaries": str(out.resolve() / "sweeps"), "preset": preset}, data
     )
     owners = {file: paper for paper in names for file in bundle.sweep_files(paper)}
-    plans = {out / "sweeps" / file.stem: read_plan(file, preset, replicates) for file in owners}
+    check_flag("quick_extensions", quick_extensions)
+    plans = {}
+    for file in owners:
+        plan = read_plan(file, preset, replicates)
+        shorten = quick_extensions and plan.extension
+        plans[out / "sweeps" / file.stem] = read_plan(file, "quick") if shorten else plan
     if jobs is not None:
         check_count("jobs", jobs)
     with locked(out):

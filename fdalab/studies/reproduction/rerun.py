@@ -98,7 +98,8 @@ def run_again(manifest: dict[str, Any], plan: Plan) -> tuple[int, list[str]]:
     scenarios = [replace(s, replicates=counts[s.key]) for s in plan.scenarios if s.key in counts]
     with TemporaryDirectory() as scratch:
         folder = Path(scratch, plan.name)
-        (done,) = run_plans({folder: replace(plan, scenarios=scenarios)}, 1, None, progress=False)
+        few = replace(plan, scenarios=scenarios, figures=False)
+        (done,) = run_plans({folder: few}, 1, None, progress=False)
         found = read_values(folder, counts)
     failures = [failure.message for failure in done.failures[:1]]
     return sum(counts.values()), failures or moved(kept, {k: found[today[k].key] for k in kept})
