@@ -103,7 +103,7 @@ STAMPS = pd.to_datetime([f"2024-03-31 {time}" for time in CLOCK], format="mixed"
         (STAMPS.tz_localize("Europe/Paris"), None, [8, 8.5, 13.25]),  # the clocks changed that day
         (["2024-01-01T23:00Z", "2024-01-02T00:00Z", "2024-01-02T01:30Z"], None, [23, 24, 25.5]),
         ([datetime.date(2024, 2, day) for day in (3, 4, 13)], None, [0, 1, 10]),
-        (["2024-02-03", "2024-02-04", "2024-02-13"], None, [0, 1, 10]),
+        (["2024/02/03", "2024/02/04", "2024/02/13"], None, [0, 1, 10]),
         (pd.to_timedelta([-20, 0, 1500], "ms"), None, [-0.02, 0, 1.5]),
         (pd.to_timedelta([-20, 0, 1500], "ms").astype(str), "milliseconds", [-20, 0, 1500]),
     ],
@@ -130,6 +130,8 @@ def test_days_line_up_by_the_clock():
         ([0, 1], {"unit": "hours"}, "no clock times"),
         ([0, 0], {"points": 5}, "second value"),
         (["8:00", None], {}, "'t' is missing in row 1"),
+        (["01/02/2024", "01/03/2024"], {}, "to_datetime"),
+        (["8:00 AM", "8:00 PM"], {}, "like 13:30"),
         (["8:00", "noon"], {}, "should hold numbers"),
     ],
 )

@@ -171,7 +171,9 @@ def test_a_binary_file_is_known_by_its_content(kind, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("file", "sheet"), [("matrix.rds", None), ("tables.rda", "named")])
+@pytest.mark.parametrize(
+    ("file", "sheet"), [("matrix.rds", None), ("tables.rda", "named"), ("list.rds", "named")]
+)
 def test_files_that_r_wrote_with_matrix_columns(file, sheet):
     table = fdalab.read(REFERENCE / file, sheet=sheet)
     assert table["arm"].cat.categories.tolist() == LEVELS
@@ -215,6 +217,9 @@ def test_bare_numbers_as_headers(tmp_path):
         assert_frame_equal(found, coef(PLAIN.astype({"arm": str})))
     (tmp_path / "b").write_bytes(gzip.compress(b"-1,0,1.5\n3,2,1\n4,4,4\n"))
     assert list(fdalab.read(tmp_path / "b", curve="y")) == ["y_-1", "y_0", "y_1.5"]
+    (tmp_path / "b").write_text("id,0,1 s,2\n1,2,3,4\n")
+    with pytest.warns(UserWarning, match="'1 s' stands among the points"):
+        fdalab.read(tmp_path / "b", curve="y")
     (tmp_path / "b").write_text("3,2,1\n4,4,4\n")
     with pytest.raises(InputError, match="no header"):
         fdalab.read(tmp_path / "b", curve="y")

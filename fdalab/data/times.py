@@ -3,11 +3,14 @@
 import pandas as pd
 
 from fdalab.core.arrays import Array
+from fdalab.data.arguments import listing
+from fdalab.errors import InputError
 
 UNITS = ("milliseconds", "seconds", "minutes", "hours", "days")
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?"
+_CLOCK = r"\d{1,2}:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?"
 _DURATION = r"-?\d+ days?,? \+?\d.*"  # as pandas and Python write one
-_DATE = r"\d{4}-\d\d-\d\d(?:[T ].*)?"
+_DATE = r"\d{4}[-/]\d\d[-/]\d\d(?:[T ].*)?"
+_OTHER_SPELLING = r".*\d:\d\d.*|\d+[-/.]\d+[-/.]\d+"  # 01/02/2024 is January in some countries
 
 
 def times_as_numbers(
@@ -31,6 +34,12 @@ def times_as_numbers(
         text = times.dropna().astype(str)
         elapsed = pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00"))
         elapsed, usual, origin = elapsed.reindex(times.index), "hours", " since midnight"
+    elif _all_match(times, _OTHER_SPELLING):
+        raise InputError(
+            f"Cannot read {times.name!r} as times; it begins {listing(times.dropna().head(2))}. Write "
+            "them all like 13:30, 13:30:15 or 2024-01-31 13:30, or convert the column with "
+            "pandas.to_datetime(column, format=...)."
+        )
     else:
         return None
     unit = unit or usual
@@ -49,7 +58,7 @@ def _parsed(times: pd.Series) -> pd.Series:
             return pd.to_datetime(wall, format="ISO8601")
         if pd.api.types.infer_dtype(times) == "timedelta" or _all_match(times, _DURATION):
             return pd.to_timedelta(times)
-    except ValueError:  # such as month 13: the caller refuses what is still no number
+    except ValueError:  # such as month 13: what is still text is refused later
         pass
     return times
 

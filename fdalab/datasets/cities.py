@@ -21,6 +21,13 @@ def city_years(days: pd.DataFrame | str | os.PathLike[str]) -> pd.DataFrame:
     The result has city, year, mortality (deaths a person and year) and ``ozone_1`` to
     ``ozone_365``, without 29 February. Days without a count of deaths are taken to be average,
     and a year with fewer than 350 counts has no mortality.
+
+    Examples
+    --------
+    >>> days = pd.DataFrame({"city": "a", "date": pd.date_range("1987-01-01", "1987-12-31")})
+    >>> city_years(days.assign(ozone=30.0, deaths=2, population=73_000)).iloc[:, :4]
+      city  year  mortality  ozone_1
+    0    a  1987       0.01     30.0
     """
     table = Table(read(days) if isinstance(days, str | os.PathLike) else days)
     city, dates = table.labels(table.require("city")), _dates(table)

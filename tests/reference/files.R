@@ -1,4 +1,4 @@
-# Writes matrix.rds and tables.rda, with the made-up numbers of test_other_tools.py.
+# Writes matrix.rds, list.rds and tables.rda, with the made-up numbers of test_other_tools.py.
 row <- 0:35
 levels <- c("placebo", "low", "high")
 y <- sin(outer(row + 1, (1:8)^2)) + row %% 3 + sin(row %/% 6)
@@ -12,5 +12,6 @@ saveRDS(plain, "matrix.rds")
 named <- plain
 colnames(y) <- paste0("y_", (1:8) / 2)
 named$y <- y
+saveRDS(list(first = plain, named = named), "list.rds", ascii = TRUE, compress = "gzip")
 other <- data.frame(a = 1:3)
 save(named, other, file = "tables.rda", compress = "xz")

@@ -20,13 +20,17 @@ from fdalab.errors import InputError
 _SIGNATURES = {
     "parquet": rb"PAR1\x15",
     "feather": rb"ARROW1\0|FEA1\0",
-    "R": rb"RD[XA][23]\r?\n|X\n\0\0\0",
+    "R": rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
     "MATLAB": rb"MATLAB \d\.\d MAT-file",
     "Stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0",
     "SPSS": rb"\$FL[23]",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
 }
+
+
+class _RFrame(dict[str, Any]):
+    """An R data frame. Unlike a DataFrame, it can hold matrix columns and needs no copy."""
 
 
 def format_of(content: bytes) -> str | None:
@@ -51,20 +55,19 @@ def load(kind: str, path: Path, content: bytes, sheet: str | None) -> pd.DataFra
     except Exception as error:  # each library has errors of its own
         reason = str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
         raise InputError(
-            f"Cannot read {path.name} as a {kind} file: {reason}. Save it again, or as CSV."
+            f"Cannot read {path.name} in {kind} format: {reason}. Save the table alone, or as CSV."
         ) from error
 
 
 def r_objects(content: bytes) -> dict[str, Any]:
-    """The objects of an unpacked .rda file by name. The one object of an .rds file is "y"."""
+    """The objects of an .rda file or an .rds file's list, by name. Any other object is "y"."""
     import rdata
 
-    # As a plain dictionary, a data frame can hold matrix columns, and is not copied.
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": lambda columns, _: columns}
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": lambda data, _: _RFrame(data)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor|Unknown (encoding|file type)|Wrong")
         found = rdata.conversion.convert(rdata.parser.parse_data(content), classes)
-    return found if content.startswith(b"RD") else {"y": found}
+    return found if type(found) is dict else {"y": found}
 
 
 def _optional(module: str, path: Path) -> Any:
@@ -139,6 +142,8 @@ def _assemble(objects: dict[str, Any], file: str, sheet: str | None) -> pd.DataF
     tables = [str(name) for name, value in objects.items() if _is_table(value)]
     if sheet is not None and sheet not in tables:
         raise InputError(f"{file} has no table {sheet!r}. {suggest(sheet, tables, 'Its tables')}")
+    # A saved list, such as a fitted model, is no rival to a data frame.
+    tables = [name for name in tables if isinstance(objects[name], _RFrame)] or tables
     if sheet is None and len(tables) > 1:
         raise InputError(f"{file} has several tables. Choose one with sheet=: {listing(tables)}.")
     if tables:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fdalab.data.arguments import check_choice, check_count, show
+from fdalab.data.arguments import check_choice, check_count, listing, show
 from fdalab.data.files import cells, formats, sheets
 from fdalab.data.files.sheets import Cell
 from fdalab.errors import InputError
@@ -81,7 +81,7 @@ def read_by_line(
     if kind := formats.format_of(content):
         if encoding or separator or decimal or header:
             raise InputError(
-                f"{file.name} is a {kind} file, not text. "
+                f"{file.name} is in {kind} format, not text. "
                 "Leave out encoding, separator, decimal and header."
             )
         table = formats.load(kind, file, content, sheet)
@@ -134,6 +134,13 @@ def _name_points(table: pd.DataFrame, curve: str, file: str) -> pd.DataFrame:
     points = {name: f"{curve}_{text}" for name, text in numbers.items() if cells.is_number(text)}
     if not points:
         raise InputError(f"No column of {file} has a number for its name. Leave out curve=.")
+    at = [k for k, name in enumerate(table) if name in points]
+    if strays := [name for name in table.columns[at[0] : at[-1]] if name not in points]:
+        warnings.warn(
+            f"In {file}, {listing(strays)} stands among the points of {curve!r}, but is no number, "
+            "so it is no part of the curve.",
+            stacklevel=4,
+        )
     return table.rename(columns=points)
 
 
