@@ -37,7 +37,7 @@ def one_curve(t, y, **options):
 
 def test_a_nearly_empty_grid_points_to_a_common_one_on_which_the_effect_is_found(speech):
     raw = fdalab.from_long(speech, "y", position="t", by="word")
-    assert "from_long(..., points=)" in build_design("y ~ g + (1 | id)", raw).notes[0]
+    assert "from_long(..., points=)" in repr(fdalab.fui("y ~ g + (1 | id)", raw, draws=100))
     with pytest.warns(UserWarning, match="interpolated 60 curves"):
         wide = fdalab.from_long(speech, "y", position="t", by="word", points=50)
     assert wide.shape == (60, 53) and wide.notna().all(axis=None)
