@@ -35,8 +35,9 @@ def times_as_numbers(
         elapsed = pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00"))
         elapsed, usual, origin = elapsed.reindex(times.index), "hours", " since midnight"
     elif _all_match(times, _OTHER_SPELLING):
+        first = listing(times.dropna().head(2))
         raise InputError(
-            f"Cannot read {times.name!r} as times; it begins {listing(times.dropna().head(2))}. Write "
+            f"Cannot read {times.name!r} as times; it begins {first}. Write "
             "them all like 13:30, 13:30:15 or 2024-01-31 13:30, or convert the column with "
             "pandas.to_datetime(column, format=...)."
         )
