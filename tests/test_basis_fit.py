@@ -42,12 +42,11 @@ def test_order_labels_units_and_offsets_do_not_matter(method, data):
         np.testing.assert_allclose(again.fitted / unit, fit.fitted.iloc[order], atol=1e-3)
 
 
-@pytest.mark.parametrize(("value", "flag"), [(0.0, "constant"), (np.nan, "all missing")])
-def test_a_dead_location_is_flagged_and_the_rest_fitted(method, data, value, flag):
+def test_an_empty_location_is_bridged_and_the_rest_fitted(method, data):
     rest = method(FORMULA, data | {"y": np.delete(data["y"], 5, axis=1)}, grid=np.delete(S, 5))
-    data["y"][:, 5] = value
+    data["y"][:, 5] = np.nan
     fit = method(FORMULA, data, grid=S)
-    assert f"y is {flag} at s = 0.3125" in repr(fit)
+    assert "all missing at s = 0.3125" in repr(fit)
     np.testing.assert_allclose(fit.coef.drop(index=S[5]), rest.coef, atol=1e-6)
     np.testing.assert_allclose(fit.coef.iloc[5], fit.coef.iloc[[4, 6]].mean())
 
@@ -70,8 +69,8 @@ def test_predictions_use_known_subjects_functions(method, data):
         fit.predict({"id": [3]})
 
 
-def test_global_test_agrees_with_the_joint_band(method, data):
-    fit = method("y ~ x + other + (x | id)", data)
+def test_the_published_test_agrees_with_the_joint_band(method, data):
+    fit = method("y ~ x + other + (x | id)", data, inference="published")
     assert fit.test("x").pvalue < 0.01
     assert fit.test(["x", "other"]).pvalue < 0.01
     pvalue = fit.test("other").pvalue

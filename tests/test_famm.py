@@ -39,6 +39,7 @@ def test_matches_mgcv(case, random, smooth_residual):
         basis_size=6,
         intercept_basis_size=9,
         smooth_residual=smooth_residual,
+        inference="published",
     )
     estimate, se = (np.transpose(mgcv[key]).ravel() for key in ("estimate", "se"))
     bands = fit.bands()
@@ -87,7 +88,7 @@ def test_blocks_and_gaps_equal_the_stacked_model():
 def test_summary_asks_for_a_smooth_residual_only_when_the_curves_have_one():
     def summary(deviation, **options):
         sample = cui2022.simulate(subjects=20, visit_deviation=deviation, seed=1)
-        return repr(fdalab.famm("y ~ x + (1 | id)", sample.data, **options))
+        return repr(fdalab.famm("y ~ x + (1 | id)", sample.data, inference="published", **options))
 
     assert "smooth_residual=True" in summary(1.5)
     assert "too narrow" not in summary(1.5, smooth_residual=True)

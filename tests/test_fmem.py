@@ -94,10 +94,11 @@ def test_units_only_rescale_the_fit(fit, unit):
     assert other.bandwidths == fit.bandwidths
     np.testing.assert_allclose(other.coef["x2"] / unit, fit.coef["x2"], atol=1e-6)
     np.testing.assert_allclose(other.fitted / unit - 1000, fit.fitted, atol=1e-6)
-    ours = other.test("x1", value=STUDY.coef["x1"] * unit**2)
-    expected = fit.test("x1", value=STUDY.coef["x1"])
-    assert ours.statistic == pytest.approx(expected.statistic, rel=1e-5)
-    assert ours.pvalue == pytest.approx(expected.pvalue, abs=0.01)
+    for options, tolerance in (({"bootstrap": "split"}, 0.01), ({"draws": 5000}, 0.04)):
+        ours = other.test("x1", value=STUDY.coef["x1"] * unit**2, **options)
+        expected = fit.test("x1", value=STUDY.coef["x1"], **options)
+        assert ours.statistic == pytest.approx(expected.statistic, rel=1e-5)
+        assert ours.pvalue == pytest.approx(expected.pvalue, abs=tolerance)
 
 
 def test_the_units_of_the_grid_only_rescale_the_bandwidths(fit):
@@ -130,11 +131,20 @@ def test_constant_and_missing_locations_are_flagged_and_the_rest_is_fitted():
     y[:, 5], y[2:, 9] = np.nan, np.nan
     fit, kept = fit_to(y=y), np.setdiff1d(np.arange(16), [0, 5, 9])
     assert fit.status.iloc[[0, 5, 9]].tolist() == ["constant", "missing", "missing"]
-    assert fit.coef.iloc[[0, 5, 9]].isna().all(axis=None)
+    for table in (fit.coef, fit.initial_coef, fit.variances, fit.smoothed.T):
+        assert (table.iloc[0] == 0).all() and table.iloc[[5, 9]].isna().all(axis=None)
+    assert fit.components("visit").functions.iloc[[5, 9]].isna().all(axis=None)
     rest = fit_to(y=Y[:, kept], options={"grid": STUDY.grid[kept]})
-    pd.testing.assert_frame_equal(fit.bands().dropna().reset_index(drop=True), rest.bands())
-    assert fit.test("x2").statistic == pytest.approx(rest.test("x2").statistic)
-    assert "1 of 16 locations are constant" in repr(fit)
+    bands = fit.bands(constant_width=True).query("se > 0").reset_index(drop=True)
+    pd.testing.assert_frame_equal(bands, rest.bands(constant_width=True))
+    ours, expected = (own.test("x2", bootstrap="split") for own in (fit, rest))
+    assert ours.statistic == pytest.approx(expected.statistic)
+    assert "constant at s = 0.03125" in repr(fit)
+
+
+def test_a_bandwidth_at_the_end_of_those_tried_is_reported():
+    assert "has not settled" in repr(fit_to(options={"bandwidths": {"refined": [0.6, 0.9]}}))
+    assert "has not settled" not in repr(fit_to(options={"bandwidths": {"refined": 0.6}}))
 
 
 def test_gaps_in_covariates_cost_only_the_rows_that_are_used(fit):
@@ -156,7 +166,7 @@ def test_curves_with_gaps_are_used_and_filled(fit):
 def test_a_level_held_by_one_subject_does_not_break_cross_validation():
     fit = fit_to("y ~ x1 + rare + (1 | id)", rare=1.0 * (STUDY.arrays["id"] == 30))
     assert np.isfinite(fit.cross_validation["score"]).all()
-    assert "'rare' rests on one subject" in repr(fit)
+    assert "One subject dominates the estimate of 'rare'" in repr(fit)
 
 
 def test_noise_alone_is_a_flagged_boundary_fit():
@@ -218,5 +228,6 @@ def test_bad_requests_to_a_fit_are_refused(fit):
 def test_age_matters_in_the_ndar_data_and_sex_does_not():
     formula = "fa ~ sex + log(age) + I(log(age)**2) + (log(age) | id)"
     fit = fdalab.fmem(formula, fdalab.datasets.ndar(), seed=1)
-    assert fit.test(["log(age)", "I(log(age)**2)"]).pvalue < 0.002
-    assert fit.test("sex").pvalue > 0.05
+    for options in ({}, {"bootstrap": "split"}):
+        assert fit.test(["log(age)", "I(log(age)**2)"], **options).pvalue < 0.01
+        assert fit.test("sex", **options).pvalue > 0.05

@@ -35,6 +35,7 @@ GAPPY = np.where(_rng.uniform(size=Y.shape) < 0.1, np.nan, Y)
 def fit_to(y, random="(t | id)", **options):
     data = {"y": y, "id": SUBJECT, "a": X[:, 1], "t": X[:, 2]}
     tried = dict.fromkeys(["initial", "subject", "visit", "refined", "curves"], TRIED)
+    options |= {"inference": "published"}
     return fdalab.fmem(f"y ~ a + t + {random}", data, grid=GRID, bandwidths=tried, **options)
 
 

@@ -122,7 +122,7 @@ def test_beats_the_smooth_methods_on_a_spiky_signal():
     def error(fit):
         return np.mean((fit.coef["x"] - truth) ** 2)
 
-    fit = fdalab.wfmm(formula, data, seed=1)
+    fit = fdalab.wfmm(formula, data, inference="published", seed=1)
     smooth = [method(formula, data) for method in (fdalab.famm, fdalab.fui, fdalab.fmem)]
     assert error(fit) < min(map(error, smooth))
     assert fit.converged

@@ -93,15 +93,15 @@ def windows(grid: Array, bandwidth: float) -> Iterator[tuple[slice, slice]]:
         yield slice(start, stop), slice(first, max(last, stop))
 
 
-def smooth(curves: Array, grid: Array, bandwidth: float) -> tuple[Array, Array]:
-    """Local linear Epanechnikov smooths of curves (..., location), on a grid of any length.
+def smooth(curves: Array, grid: Array, bandwidth: float, degree: int = 1) -> tuple[Array, Array]:
+    """Local polynomial smooths of curves (..., location), on a grid of any length.
 
     Also returns the smoother's diagonal (location,): the weight of each point in its own fit.
     """
     rows = curves.reshape(-1, len(grid))
     smoothed, leverage = np.empty(rows.shape), np.empty(len(grid))
     for targets, reach in windows(grid, bandwidth):
-        matrix = local_polynomial(grid[reach], bandwidth, at=grid[targets])
+        matrix = local_polynomial(grid[reach], bandwidth, degree=degree, at=grid[targets])
         smoothed[:, targets] = rows[:, reach] @ matrix.T
         leverage[targets] = matrix.diagonal(targets.start - reach.start)
     return smoothed.reshape(curves.shape), leverage

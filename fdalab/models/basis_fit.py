@@ -1,21 +1,23 @@
 """What FAMM and WFMM share. Both expand the curves in a basis and end with a posterior."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.grid import varies
-from fdalab.core.inference.bands import Band, p_value, ratio
+from fdalab.core.inference.bands import p_value, ratio
+from fdalab.core.inference.contributions import Contributions
+from fdalab.core.inference.draws import Draws
 from fdalab.core.kernels import interpolate
 from fdalab.core.mixed.structure import Structure, Term, build_structure
-from fdalab.data.arguments import listing
+from fdalab.core.varying import Curves
 from fdalab.data.design import Design, stack
 from fdalab.errors import InputError
-from fdalab.models.plain_fit import CurveFit
-from fdalab.results.fit import Function
+from fdalab.models.curve_fit import CurveFit
+from fdalab.models.local_contributions import local_contributions
+from fdalab.models.support import LinearSupport
+from fdalab.results.contrasts import Window
 from fdalab.results.summary import HypothesisTest
 
 MIN_POINTS = 4
@@ -39,11 +41,14 @@ class Standardised:
     x: Array  # (row, term)
     y: Array  # (row, usable location)
     structure: Structure
-    grid: Array  # (location,) all of them
-    usable: Array  # (location,) flags
+    support: LinearSupport
     units: Array  # (term, term): the user's coefficients are ``units @ coef``
     random_units: tuple[Array, ...]  # the same for each random term
-    notes: list[str]
+
+    @property
+    def grid(self) -> Array:
+        """The usable locations: those where the response is neither constant nor all missing."""
+        return self.support.grid[self.support.usable]
 
     def coef(self, values: Array) -> Array:
         """Functions (..., term, usable location) for the user's terms, on the whole grid."""
@@ -55,35 +60,43 @@ class Standardised:
         return [self._whole_grid(units @ part) for units, part in parts]
 
     def _whole_grid(self, values: Array) -> Array:
-        if self.usable.all():
+        if self.support.usable.all():
             return values
-        return interpolate(values, self.grid[self.usable], self.grid)
+        return interpolate(values, self.grid, self.support.grid)
+
+    def contributions(
+        self, coef: Array, theta: Array, variance: Array, draws: int, rng: np.random.Generator
+    ) -> Contributions:
+        """For the robust bands of the estimates ``coef`` (term, location).
+
+        The method has a mixed model for each basis function, with its ``theta`` (model, theta) and
+        residual ``variance`` (model,). Their average covariance weights a subject's visits.
+        """
+        factor = self.structure.factor(theta)
+        covariance = np.einsum("akm,bkm,m->ab", factor, factor, variance) / variance.sum()
+        observed, structure = ~np.isnan(self.y), self.structure
+        y = np.where(observed, self.y, np.nanmean(self.y, axis=0))
+        curves = Curves(self.grid, y, observed, self.x, structure.z[0], structure.subject)
+        return local_contributions(self.design, curves, covariance, self.units, coef, draws, rng)
 
 
-def standardise(design: Design, *, correlations: bool) -> Standardised:
-    """Without ``correlations``, ``(x | id)`` has functions that are independent at the mean x."""
-    y, grid, name = design.response.values, design.response.grid, design.response.name
-    assert grid is not None
-    usable = varies(y)
-    if usable.sum() < MIN_POINTS:
+def standardise(design: Design, reach: float, *, correlations: bool) -> Standardised:
+    """Gaps of under ``reach`` locations are bridged.
+
+    Without ``correlations``, ``(x | id)`` has random functions that are independent at the mean x.
+    """
+    y, name = design.response.values, design.response.name
+    support = LinearSupport(design, reach, pooled=True)
+    if (count := support.usable.sum()) < MIN_POINTS:
         raise InputError(
-            f"{name!r} varies between rows at only {usable.sum()} of its {len(grid)} points, and "
+            f"{name!r} varies between rows at only {count} of its {y.shape[1]} points, and "
             f"at least {MIN_POINTS} are needed. Check that the right columns were read."
         )
-    notes = [
-        f"{name} is {problem} at s = {listing(grid[where])}. The fit leaves that out, and takes "
-        "its functions and bands there from the neighbouring points: they are no evidence."
-        for problem, where in (
-            ("all missing", np.isnan(y).all(axis=0)),
-            ("constant", ~usable & ~np.isnan(y).all(axis=0)),
-        )
-        if where.any()
-    ]
 
     x = stack(design.fixed)
     units = _centring(x)
     units /= np.sqrt(np.mean((x @ units) ** 2, axis=0))
-    x, y = x @ units, y[:, usable]
+    x, y = x @ units, y[:, support.usable]
     if (whole := y[:, ~np.isnan(y).any(axis=0)]).size:
         left = whole - x @ np.linalg.lstsq(x, whole)[0]
         if left.std() <= 1e-12 * np.abs(whole).max():
@@ -98,38 +111,30 @@ def standardise(design: Design, *, correlations: bool) -> Standardised:
         variances = None if term.correlated and correlations else range(z.shape[1])
         terms.append(Term(z @ random_units[-1], term.codes, variances))
     structure = build_structure(terms, len(y))
-    return Standardised(design, x, y, structure, grid, usable, units, tuple(random_units), notes)
+    return Standardised(design, x, y, structure, support, units, tuple(random_units))
 
 
 class PosteriorFit(CurveFit):
-    """``errors`` (draw, term, location) is a posterior sample less the centres of ``bands``."""
+    """A fit whose published inference is a sample from its posterior."""
 
-    def __init__(
-        self,
-        title: str,
-        design: Design,
-        bands: Sequence[Band],
-        errors: Array,
-        effects: Sequence[Array],
-        **options: Any,
-    ) -> None:
-        grid, usable = np.asarray(design.response.grid), varies(design.response.values)
-        functions = {
-            column.name: Function(grid, band.centre, band, usable)
-            for column, band in zip(design.fixed, bands, strict=True)
-        }
-        super().__init__(title, design, functions, effects, **options)
-        self._errors = errors
+    def test(
+        self, terms: Any = None, *, value: Any = 0.0, window: Window = None, statistic: str = "max"
+    ) -> HypothesisTest:
+        """Test that some terms, or some contrasts, equal ``value`` at every position.
 
-    def test(self, terms: Any) -> HypothesisTest:
-        """Is a term, a list of terms or a contrast zero along the whole grid?
-
-        The statistic is the largest standardised distance from zero. ``pvalue`` is the posterior
-        probability outside the joint band that just reaches zero everywhere.
+        The options are those of every curve fit. Under ``inference="published"``, "max" is the
+        largest standardised distance of all the terms together. ``pvalue`` is then the posterior
+        probability outside the joint band that just reaches ``value`` everywhere.
         """
-        matrix, hypothesis = self._contrast(terms)
-        estimate = (matrix @ self.coef.to_numpy().T).T[:, :, None]
-        errors = (matrix @ self._errors).T  # (location, row, draw)
+        posterior, rows = self._inference, self._rows(terms)
+        used = self._inside(window) & np.all([c.testable for c in self._combinations(rows)], axis=0)
+        if not (isinstance(posterior, Draws) and statistic == "max" and used.any()):
+            return super().test(terms, value=value, window=window, statistic=statistic)
+
+        matrix = np.array(list(rows.values()))
+        value = self._null_value(value, np.tile(used, (len(rows), 1)))
+        estimate = (matrix @ posterior.coef - value).T[used, :, None]
+        errors = (matrix @ posterior.errors).T[used]  # (location, row, draw)
         scale = np.sqrt(np.mean(errors**2, axis=2, keepdims=True))
         estimate, errors = ratio(estimate, scale), ratio(errors, scale)
         precision = np.linalg.pinv(errors @ errors.mT / errors.shape[2], hermitian=True)
@@ -137,6 +142,6 @@ class PosteriorFit(CurveFit):
         def distance(values: Array) -> Array:
             return np.sqrt((values * (precision @ values)).sum(axis=1).max(axis=0))
 
-        statistic = float(distance(estimate)[0])
-        method = f"joint credible band, {len(self._errors)} draws"
-        return HypothesisTest(hypothesis, statistic, p_value(statistic, distance(errors)), method)
+        observed, words = float(distance(estimate)[0]), self._in_words(rows, value, window)
+        method = f"joint credible band, {len(posterior.errors)} draws"
+        return HypothesisTest(words, observed, p_value(observed, distance(errors)), method)

@@ -10,6 +10,7 @@ Read in this order. The numbers are those of the equations in ``method``.
 
 ``checks`` refuses what cannot be fitted, ``result`` writes the summary, and ``models.basis_fit``
 has what FAMM shares with WFMM.
+The default bands are not the paper's: they are in ``models.local_contributions``.
 """
 
 from fdalab.models.famm.method import famm

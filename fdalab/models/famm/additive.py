@@ -30,9 +30,12 @@ from fdalab.core.optimise import minimise
 class AdditiveFit:
     coef: Array  # (term, location)
     root: Array  # (component, term, location): its cross-product is the posterior covariance
+    sizes: Array  # (term,) numbers of splines
     edf: Array  # (term,) effective degrees of freedom
     noise_variance: float
     variances: Array  # (random function,) averaged over the grid; the smooth residual is last
+    theta: Array  # (k, theta) of the mixed model along each function of Phi
+    inflation: Array  # (k,) the residual variance of each of those models, over sigma^2
     effects: Array  # (subject, q, location)
     correlation: float  # of neighbouring residuals, which the model takes to be zero
     converged: bool
@@ -208,9 +211,12 @@ class AdditiveModel:
         return AdditiveFit(
             coef=self.origin[:, None] + self.spread * coef,
             root=np.sqrt(variance) * np.tensordot(root, to_curves, 1),
+            sizes=self.sizes,
             edf=members @ (root.T @ root * gram[:-1, :-1]).sum(axis=1),
             noise_variance=float(variance),
             variances=variance * self._ratios(random).sum(axis=0) / len(self.phi),
+            theta=theta,
+            inflation=inflation,
             effects=self.spread * effects @ self.phi.T,
             correlation=np.sum(residual[:, 1:] * residual[:, :-1]) / np.sum(residual**2),
             converged=converged,

@@ -18,10 +18,12 @@ def check_size(arrays: Standardised, coefficients: int, basis_size: int, draws: 
         raise InputError(
             f"The curves have {gaps.sum():,.0f} missing values, up to {gaps.max():,.0f} for one "
             f"subject. famm solves for each: {(gaps**3).sum():.1e} operations a step, past its "
-            f"limit of {_MAX_GAP_WORK:.0e}. Trim the grid to the part observed, or use fui."
+            f"limit of {_MAX_GAP_WORK:.0e}. Trim the grid to the part observed, put the curves on "
+            "fewer points with from_long(..., points=20), or use fui."
         )
     numbers = (
         8 * rows * points
+        + 4 * arrays.structure.subjects * terms * (terms if gaps.any() else 1) * points
         + 3 * (draws + coefficients) * terms * points
         + 6 * basis_size * arrays.structure.subjects * q * (q + terms)
         + (basis_size + 10) * coefficients**2

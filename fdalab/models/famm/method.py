@@ -22,7 +22,8 @@ where |P|+ is the product of P's non-zero eigenvalues. Given the penalties, thos
 from fdalab.core.arrays import Seed
 from fdalab.core.bases import BSplines
 from fdalab.core.inference.bands import multiplier_draws
-from fdalab.data.arguments import check_count, check_flag, seeded
+from fdalab.core.inference.draws import Draws
+from fdalab.data.arguments import check_choice, check_count, check_flag, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Grid, Needs
 from fdalab.models.basis_fit import standardise
@@ -39,6 +40,7 @@ def famm(
     basis_size: int = 15,
     intercept_basis_size: int = 20,
     smooth_residual: bool = False,
+    inference: str = "robust",
     draws: int = 2000,
     seed: Seed = 0,
 ) -> FammFit:
@@ -47,16 +49,30 @@ def famm(
     The mean curve has ``intercept_basis_size`` splines; every other coefficient function, and
     every random function, has ``basis_size``. The noise is independent along the grid, unless
     ``smooth_residual`` gives each curve a random function of its own, as most real curves need.
-    REML chooses all the penalties, and the bands are Bayesian. ``draws`` and ``seed`` affect
-    only the joint bands and the tests.
+    REML chooses all the penalties.
+
+    ``inference="robust"`` measures the error from how subjects differ, and allows for the bias of
+    the splines. ``"published"`` gives the paper's Bayesian bands, which are far too narrow on most
+    real curves. The estimates are the same. ``draws`` and ``seed`` affect only the joint bands and
+    the tests.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.cui2022 import simulate
+    >>> study = simulate(subjects=20, seed=1)
+    >>> fit = famm("y ~ x + (1 | id)", study.data)
+    >>> list(fit.coef), fit.test("x").pvalue < 0.01
+    (['Intercept', 'x'], True)
     """
+    check_choice("inference", inference, ("robust", "published"))
     check_count("basis_size", basis_size, 4)
     check_count("intercept_basis_size", intercept_basis_size, 4)
     check_count("draws", draws, 100)
     check_flag("smooth_residual", smooth_residual)
     design = build_design(formula, data, grid=grid, needs=Needs("famm", "curve", curves="no"))
-    arrays = standardise(design, correlations=False)
-    s = arrays.grid[arrays.usable]
+    between_knots = design.response.values.shape[1] / (max(basis_size, intercept_basis_size) - 3)
+    arrays, rng = standardise(design, between_knots, correlations=False), seeded(seed)
+    s, notes = arrays.grid, []
 
     def fit_splines(sizes: list[int], random_size: int) -> AdditiveFit:
         check_size(arrays, sum(sizes), random_size, draws)
@@ -72,10 +88,19 @@ def famm(
     if set(sizes) != {basis_size} and design.random and off_centre(fit.effects[:, 0]):
         size = max(*sizes, basis_size)
         fit = fit_splines([size] * len(sizes), size)
-        arrays.notes.append(
+        notes.append(
             f"Every function has {size} splines: with two bases, the random functions took over "
             "part of the mean curve. It has sharp features, so try a larger basis_size."
         )
 
-    # 3. Draw from the posterior (5), for the bands and tests.
-    return FammFit(arrays, fit, multiplier_draws(arrays.coef(fit.root), draws, seeded(seed)))
+    # 3. The paper's bands come from the posterior (5). The robust ones leave out each subject.
+    coef = arrays.coef(fit.coef)
+    if inference == "published":
+        root = arrays.coef(fit.root)
+        errors = Draws(
+            coef, multiplier_draws(root, draws, rng), f"posterior, {draws} draws", root=root
+        )
+        return FammFit(arrays, fit, errors, notes)
+    return FammFit(
+        arrays, fit, arrays.contributions(coef, fit.theta, fit.inflation, draws, rng), notes
+    )

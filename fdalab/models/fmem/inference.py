@@ -13,15 +13,15 @@ from fdalab.core.arrays import Array
 from fdalab.core.grid import quadrature_weights
 from fdalab.core.inference.bands import multiplier_draws
 from fdalab.core.kernels import bridge_gaps, smooth
+from fdalab.core.varying import local_linear
 from fdalab.models.fmem.steps import Estimate
-from fdalab.models.fmem.varying import local_linear
 
 _DRAW_BLOCK = 4_000_000  # numbers in a block of bootstrap scores
 
 
 def contributions(refined: Estimate) -> Array:
     """Each subject's share (subject, term, location) of the estimate's error."""
-    return refined.solve(refined.scores(refined.residuals)).swapaxes(0, 1)
+    return refined.solve(refined.bandwidth, refined.scores(refined.residuals)).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Hypothesis:
     refined: Estimate
     contrast: Array  # (constraint, term)
     value: Array  # (constraint, location)
+    tested: Array | bool = True  # (location,) flags of what the integral covers
 
     def statistic(self, coef: Array) -> Array:
         """S_n of (3.3), with no bias term, for each set of ``coef`` (term, set, location)."""
@@ -38,7 +39,7 @@ class Hypothesis:
         factor = linalg.cholesky(linalg.axes_first(self.contrast @ covariance @ self.contrast.T))
         distance = np.tensordot(self.contrast, coef, 1) - self.value[:, None]
         squares = (linalg.solve_lower(factor, distance) ** 2).sum(axis=0)
-        return squares @ quadrature_weights(self.refined.curves.grid)
+        return squares @ (self.tested * quadrature_weights(self.refined.curves.grid))
 
     def null_coef(self) -> Array:
         """Step III under the hypothesis: one solution of it, plus a fit in the free directions."""
@@ -80,5 +81,6 @@ class Hypothesis:
             count = block.stop - block.start
             scores = mean + multiplier_draws(subjects, count, rng)
             scores += (root.mT @ rng.standard_normal((*root.shape[:2], count))).T
-            statistics[block] = self.statistic(self.refined.solve(scores.swapaxes(0, 1)))
+            refits = self.refined.solve(self.refined.bandwidth, scores.swapaxes(0, 1))
+            statistics[block] = self.statistic(refits)
         return statistics

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from fdalab.core.arrays import Seed
-from fdalab.data.arguments import check_count
+from fdalab.data.arguments import check_choice, check_count
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Grid
 from fdalab.models.fmem import prepare, steps
@@ -27,6 +27,7 @@ def fmem(
     grid: Grid = None,
     bandwidths: Mapping[str, float | Sequence[float]] | None = None,
     bins: int = 128,
+    inference: str = "robust",
     draws: int = 1000,
     seed: Seed = 0,
 ) -> FmemFit:
@@ -40,8 +41,21 @@ def fmem(
     ``bandwidths`` maps any of "initial", "subject", "visit", "refined" and "curves" to a
     half-width in the grid's units, or to a list of them to choose from. The others are chosen by
     cross-validation. A grid of more than ``bins`` points is averaged into that many bins to
-    estimate the covariance surfaces. ``draws`` and ``seed`` govern the bands and the tests.
+    estimate the covariance surfaces.
+
+    ``inference="robust"`` gives bands and tests that allow for smoothing bias and for few subjects.
+    ``"published"`` gives the paper's. The estimates are the same. ``draws`` and ``seed`` govern the
+    joint bands and the tests.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.zhu2019 import simulate
+    >>> study = simulate(subjects=40, reading="unit-norm", seed=1)
+    >>> fit = fmem("y ~ x1 + x2 + (x2 | id)", study.data)
+    >>> list(fit.coef), fit.test("x2").pvalue < 0.01
+    (['Intercept', 'x1', 'x2'], True)
     """
+    check_choice("inference", inference, ("robust", "published"))
     check_count("bins", bins, 4)
     check_count("draws", draws, 20)
     design = build_design(formula, data, grid=grid, needs=prepare.NEEDS)
@@ -65,9 +79,9 @@ def fmem(
         progress.update()
 
         # Step IV. Smooth each residual curve, and predict each subject's b_i.
-        deviations, effects = steps.individual_curves(refined, covariances, choice)
+        own = steps.individual_curves(refined, covariances, choice)
 
     # Section 3.3. The fit's bands and tests resample the subjects' residuals from step III.
     return FmemFit(
-        design, layout, choice, initial.coef, covariances, refined, deviations, effects, draws, seed
+        design, layout, choice, initial.beta, covariances, refined, own, inference, draws, seed
     )

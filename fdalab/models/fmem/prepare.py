@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from fdalab.core.arrays import Array
+from fdalab.core.grid import varies
 from fdalab.core.kernels import candidate_bandwidths
 from fdalab.core.linalg import orthonormalising
+from fdalab.core.varying import Curves
 from fdalab.data.arguments import check_choice, check_positive, listing
 from fdalab.data.design import Design, Needs, stack
 from fdalab.data.limits import check_memory
@@ -14,7 +16,7 @@ from fdalab.errors import InputError
 from fdalab.models.fmem import steps
 from fdalab.models.fmem.result import SMOOTHERS, Layout
 from fdalab.models.fmem.surfaces import gram_matrices
-from fdalab.models.fmem.varying import Curves
+from fdalab.models.support import LinearSupport
 
 NEEDS = Needs("fmem", response="curve", curves="no", nesting=False)
 
@@ -24,7 +26,7 @@ def check_size(design: Design, bins: int, draws: int) -> None:
     rows, points = design.response.values.shape
     subjects, terms = design.subject.max() + 1, len(design.fixed)
     random = len(design.random[0].columns) if design.random else 0
-    arrays = rows * (8 + 3 * terms + random**2) + subjects * (3 * terms**2 + 2 * random**2)
+    arrays = rows * (8 + 3 * terms + random**2) + subjects * (6 * terms**2 + 2 * random**2)
     surfaces = (12 * (random**2 + 1) + 24) * min(bins, points) ** 2
     check_memory(
         8.0
@@ -46,13 +48,7 @@ def arrange(design: Design) -> tuple[Curves, Layout]:
         z_units = orthonormalising(z) if term.correlated else np.diag(np.mean(z**2, 0) ** -0.5)
     x, z, observed = x @ x_units, z @ z_units, ~np.isnan(y)
 
-    status = np.full(y.shape[1], "ok", dtype=object)
-    status[np.fmax.reduce(y) == np.fmin.reduce(y)] = "constant"
-    if not observed.all():
-        cross = np.tensordot(observed, x[:, :, None] * x[:, None], (0, 0))
-        too_few = (np.linalg.eigvalsh(cross)[:, 0] < 1e-8) | (observed.sum(axis=0) <= x.shape[1])
-        status[too_few] = "missing"
-    used, name = status == "ok", design.response.name
+    used, name = varies(y) & (observed.sum(axis=0) > x.shape[1]), design.response.name
     if used.sum() < NEEDS.min_points:
         raise InputError(
             f"{name!r} varies and has enough values at only {used.sum()} grid points, and fmem "
@@ -62,12 +58,13 @@ def arrange(design: Design) -> tuple[Curves, Layout]:
     if observed.mean() < 0.5:
         raise InputError(
             f"{1 - observed.mean():.0%} of the values of {name!r} are missing, and fmem needs at "
-            "least half to estimate its covariances. Average neighbouring points, or use fui."
+            "least half to estimate its covariances. Put the curves on fewer points with "
+            "from_long(..., points=20), or use famm."
         )
     y = np.where(observed, y, np.nanmean(y, axis=0))
     assert design.response.grid is not None
     curves = Curves(design.response.grid[used], y, observed, x, z, design.subject[order])
-    return curves, Layout(order, status, x_units, z_units)
+    return curves, Layout(order, LinearSupport(design, failed=~used), x_units, z_units)
 
 
 def check_residuals(design: Design, initial: steps.Estimate) -> None:

@@ -1,6 +1,7 @@
 """What ``fdalab.fmem`` returns: the estimates in the user's units, with bands and tests."""
 
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,16 +9,21 @@ import pandas as pd
 
 from fdalab.core.arrays import Array, Seed
 from fdalab.core.grid import eigenfunctions, quadrature_weights
-from fdalab.core.inference.bands import band_from_draws, multiplier_draws, p_value
+from fdalab.core.inference.bands import multiplier_draws, p_value
+from fdalab.core.inference.contributions import Contributions
+from fdalab.core.inference.draws import Draws
+from fdalab.core.inference.estimate import Inference
 from fdalab.core.kernels import interpolate
-from fdalab.data.arguments import check_choice, check_count, listing, seeded
+from fdalab.data.arguments import check_choice, check_count, check_flag, listing, seeded
 from fdalab.data.design import Design
 from fdalab.errors import InputError
+from fdalab.models.curve_fit import CurveFit
 from fdalab.models.fmem.inference import Hypothesis, contributions
 from fdalab.models.fmem.steps import Bandwidths, Covariances, Estimate
-from fdalab.models.plain_fit import CurveFit
+from fdalab.models.local_contributions import local_contributions, subject_signs
+from fdalab.models.support import LinearSupport
 from fdalab.results.components import Components
-from fdalab.results.fit import Function, band_table
+from fdalab.results.contrasts import STATISTICS, Window
 from fdalab.results.plots import COLOURS, legend_below, panels
 from fdalab.results.summary import HypothesisTest
 
@@ -33,15 +39,21 @@ class Layout:
     """How the arrays that were fitted map back to the user's rows, grid and units."""
 
     order: Array  # (row,) the design's rows, sorted by subject
-    status: Array  # (location,) "ok" where a location took part, else why it did not
+    support: LinearSupport  # its ``fitted`` locations are those that took part
     x_units: Array  # (term, term): the user's coefficients are ``x_units @ coef``
     z_units: Array  # (random term, random term), likewise
 
     def widen(self, values: Array) -> Array:
-        """Put (..., location used) on the whole grid, with NaN at the other locations."""
-        wide = np.full((*values.shape[:-1], len(self.status)), np.nan)
-        wide[..., self.status == "ok"] = values
+        """Put (..., location fitted) on the whole grid: zero where constant, and else NaN."""
+        wide = np.tile(np.where(self.support.constant, 0.0, np.nan), (*values.shape[:-1], 1))
+        wide[..., self.support.fitted] = values
         return wide
+
+
+def _published(coef: Array, shares: Array, draws: int, rng: np.random.Generator) -> Draws:
+    """The band (3.5). The appendix's process G(s) gives each subject's share a normal weight."""
+    process, method = multiplier_draws(shares, draws, rng), f"published, {draws} draws"
+    return Draws(coef, process, method, root=shares, constant_width=True, df=len(shares) - 1)
 
 
 class FmemFit(CurveFit):
@@ -55,127 +67,166 @@ class FmemFit(CurveFit):
         initial: Array,
         covariances: Covariances,
         refined: Estimate,
-        deviations: Array,
-        effects: Array,
+        individual: tuple[Array, Array],
+        inference: str,
         draws: int,
         seed: Seed,
     ) -> None:
         self._layout, self._bandwidths, self._initial = layout, bandwidths, initial
-        self._covariances, self._refined, self._deviations = covariances, refined, deviations
-        rng = seeded(seed)
+        self._covariances, self._refined = covariances, refined
+        self._deviations, effects = individual
+        rng, units = seeded(seed), layout.x_units
         self._draws, self._test_seed = draws, int(rng.integers(2**63))
 
-        # The appendix's process G(s), for both shapes of joint band.
-        assert design.response.grid is not None
-        grid, functions, self._tapered = design.response.grid, {}, {}
-        shares = layout.x_units @ contributions(refined)
-        process = multiplier_draws(shares, draws, rng)
-        for k, coef in enumerate(layout.widen(layout.x_units @ refined.coef)):
-            name, errors = design.fixed[k].name, process[:, k]
-            se = np.sqrt(np.sum(shares[:, k] ** 2, axis=0))
-            band = band_from_draws(coef, errors, se)
-            band = replace(band, se=layout.widen(se), scale=None, df=len(shares) - 1)
-            self._tapered[name] = Function(grid, coef, band)
-            level = replace(band, maxima=np.abs(errors).max(axis=1), scale=np.ones(len(grid)))
-            functions[name] = Function(grid, coef, level)
+        coef = layout.widen(units @ refined.beta)
+        shares = layout.widen(units @ contributions(refined))
+        self._paper = _published(coef, shares, draws, rng)  # the old options ask any fit for it
+        errors: Inference = self._paper
+        if inference == "robust":
+            pooled = covariances.pooled
+            errors = local_contributions(
+                design, refined.curves, pooled, units, coef, draws, rng, refined.bandwidth
+            )
 
         chosen = ", ".join(f"{name} {h:.3g}" for name, h in bandwidths.chosen.items())
         super().__init__(
             "Functional mixed-effects model (FMEM)",
             design,
-            functions,
+            coef,
             [layout.widen(layout.z_units @ effects)] if design.random else [],
-            facts={"bandwidths": chosen},
-            notes=self._remarks(list(functions)),
+            errors,
+            layout.support,
+            facts={"inference": inference, "bandwidths": chosen},
         )
 
-    def _remarks(self, terms: list[str]) -> list[str]:
-        status, curves, notes = self._layout.status, self._refined.curves, []
-        for flag, words in (("constant", "are constant"), ("missing", "have too few values")):
-            if count := np.sum(status == flag):
-                notes.append(f"{count} of {len(status)} locations {words} and have no estimate.")
-        if count := self._covariances.boundary.sum():
+    def _all_notes(self) -> list[str]:
+        found, curves, notes = self._covariances, self._refined.curves, []
+        tried, chosen = self._bandwidths.candidates["refined"], self._refined.bandwidth
+        if len(tried) > 1 and chosen in (tried[0], tried[-1]):
             notes.append(
-                f"At {count} of {len(status)} locations a variance was raised to its boundary. "
+                f"The bandwidth of the estimates has not settled: {chosen:.3g} is at the end of "
+                "those tried. See plot_cross_validation(), and list others in bandwidths=."
+            )
+        if count := found.boundary.sum():
+            notes.append(
+                f"At {count} of {len(self._grid)} locations a variance was raised to its boundary. "
                 "This affects the weights, not the validity of bands and tests; see fit.status."
             )
-        if (bins := len(self._covariances.grid)) < len(curves.grid):
-            notes.append(f"The covariance surfaces were estimated on {bins} bins.")
-        if (subjects := len(curves.starts)) < _FEW_SUBJECTS:
-            notes.append(
-                f"With {subjects} subjects, bands tend to be too narrow and bandwidths erratic."
-            )
-        # One subject's residuals say nothing of the error of an effect that they alone determine.
-        cross = np.add.reduceat(curves.x[:, :, None] * curves.x[:, None], curves.starts)
-        leverages, directions = np.linalg.eigh(cross / len(curves.x))
-        units = self._layout.x_units
-        alone = units @ directions.mT[leverages > 1 - 1e-8].T
-        for k in np.flatnonzero(
-            np.linalg.norm(alone, axis=1) > 1e-6 * np.linalg.norm(units, axis=1)
-        ):
-            notes.append(f"{terms[k]!r} rests on one subject, so its bands and test are not valid.")
-        return notes
+        if len(found.grid) < len(curves.grid):
+            notes.append(f"The covariance surfaces were estimated on {len(found.grid)} bins.")
+        if self._inference is self._paper and (subjects := len(curves.starts)) < _FEW_SUBJECTS:
+            notes.append(f"With {subjects} subjects, the published bands tend to be too narrow.")
+        return notes + super()._all_notes()
 
-    def bands(self, level: float = 0.95, *, constant_width: bool = True) -> pd.DataFrame:
-        """Pointwise and joint bands: one row a term and position.
+    def bands(self, level: float = 0.95, *, constant_width: bool | None = None) -> pd.DataFrame:
+        """Pointwise and simultaneous (joint) confidence bands: one row a term and position.
 
-        The joint band is the paper's (3.5), equally wide everywhere. Without ``constant_width``
-        it is a multiple of the standard error, which leaves less room for smoothing bias.
+        Naming ``constant_width`` asks for the published bands, whatever the fit's inference. True
+        gives the paper's joint band (3.5), equally wide everywhere. False gives a multiple of the
+        standard error, which leaves less room for smoothing bias.
         """
-        return band_table(self._functions if constant_width else self._tapered, level)
+        if constant_width is None:
+            return super().bands(level)
+        check_flag("constant_width", constant_width)
+        return self._using(replace(self._paper, constant_width=constant_width)).bands(level)
 
     def test(
         self,
-        terms: Any,
+        terms: Any = None,
         *,
         value: Any = 0.0,
-        bootstrap: str = "split",
+        window: Window = None,
+        statistic: str | None = None,
+        bootstrap: str | None = None,
         draws: int | None = None,
-        seed: Seed = None,
+        seed: Seed | EllipsisType = ...,
     ) -> HypothesisTest:
-        """Test ``C beta(s) = value(s)`` along the whole grid, by the wild bootstrap.
+        """Test that some terms, or some contrasts, equal ``value`` at every position.
 
-        ``terms`` is a term, a list of terms, a mapping from terms to weights, or the matrix C.
-        ``value`` is a number, a curve on the grid, or one such curve for each row of C.
-        ``draws`` and ``seed`` default to the fit's.
+        ``terms``, ``value``, ``window`` and ``statistic`` are those of every curve fit. The
+        statistic defaults to "max" under robust inference. Under published inference it defaults
+        to "integrated", which is the paper's S_n. ``draws`` and ``seed`` default to the fit's.
 
-        The paper's ``bootstrap="split"`` gives a subject's smoothed residuals one multiplier and
-        each remaining value its own. ``"whole"`` gives the unsmoothed residuals one, and so keeps
-        the correlation that smoothing leaves in the remainder.
+        Naming ``bootstrap`` asks for the paper's test, whatever the fit's inference. The paper's
+        ``"split"`` gives a subject's smoothed residuals one multiplier and each remaining value
+        its own. ``"whole"`` gives the unsmoothed residuals one, and so keeps the correlation that
+        smoothing leaves in the remainder.
         """
+        published = bootstrap is not None or self._inference is self._paper
+        statistic = ("integrated" if published else "max") if statistic is None else statistic
+        check_choice("statistic", statistic, STATISTICS if bootstrap is None else ["integrated"])
+        redraw = draws is not None or seed is not ...
+        draws = check_count("draws", self._draws if draws is None else draws)
+        rng = seeded(self._test_seed if seed is ... else seed)
+        if published and statistic == "integrated":
+            bootstrap = "split" if bootstrap is None else bootstrap
+            return self._paper_test(terms, value, window, bootstrap, draws, rng)
+        options = {"value": value, "window": window, "statistic": statistic}
+        if not redraw:
+            return super().test(terms, **options)
+        errors: Inference = self._inference
+        if isinstance(errors, Contributions):
+            errors = replace(errors, multipliers=subject_signs(self._design, draws, rng))
+        else:
+            errors = _published(self._paper.coef, np.asarray(self._paper.root), draws, rng)
+        return self._using(errors).test(terms, **options)
+
+    def _using(self, inference: Inference) -> CurveFit:
+        """The same estimates under another inference."""
+        return CurveFit(
+            self._title, self._design, self._coef, [], inference, self._support, facts={}
+        )
+
+    def _paper_test(
+        self,
+        terms: Any,
+        value: Any,
+        window: Window,
+        bootstrap: str,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> HypothesisTest:
         check_choice("bootstrap", bootstrap, ("split", "whole"))
-        contrast, value, words = self._hypothesis(terms, value, self._layout.status == "ok")
-        draws = self._draws if draws is None else draws
-        check_count("draws", draws)
+        refined, units, fitted = self._refined, self._layout.x_units, self._support.fitted
+        asked = self._rows(terms)
+        tested = self._inside(window) & np.all([c.testable for c in self._combinations(asked)], 0)
+        if not tested.any():
+            raise InputError(
+                f"There is no position here at which all of {listing(asked)} can be tested. The "
+                "summary says why. Choose other terms or another window."
+            )
+        contrast, given, _ = self._hypothesis(terms, value, tested)
+        # Where nothing is tested, the hypothesis is made to hold, so that it constrains nothing.
+        value = contrast @ units @ refined.beta
+        value[:, tested[fitted]] = given
 
         # Orthonormal rows state the same hypothesis, whatever the units of the covariates.
-        rows, triangle = np.linalg.qr((contrast @ self._layout.x_units).T)
-        hypothesis = Hypothesis(self._refined, rows.T, np.linalg.solve(triangle.T, value))
-        statistic = float(hypothesis.statistic(self._refined.coef[:, None])[0])
-        rng = seeded(self._test_seed if seed is None else seed)
+        rows, triangle = np.linalg.qr((contrast @ units).T)
+        hypothesis = Hypothesis(refined, rows.T, np.linalg.solve(triangle.T, value), tested[fitted])
+        observed = float(hypothesis.statistic(refined.beta[:, None])[0])
         split_at = self._bandwidths.chosen["curves"] if bootstrap == "split" else None
         null = hypothesis.null_draws(split_at, draws, rng)
         method = f"wild bootstrap of {bootstrap} residuals, {draws} draws"
-        return HypothesisTest(words, statistic, p_value(statistic, null), method)
+        words = self._in_words(asked, given, window)
+        return HypothesisTest(words, observed, p_value(observed, null), method)
 
     @property
     def initial_coef(self) -> pd.DataFrame:
         """Step I's estimate, which ignores that visits share a subject. Laid out like ``coef``."""
-        coef = self._layout.widen(self._layout.x_units @ self._initial)
-        return pd.DataFrame(coef.T, index=self._grid, columns=list(self._functions))
+        initial = self._support.settled(self._layout.widen(self._layout.x_units @ self._initial))
+        return pd.DataFrame(initial.T, self._grid, self._names).where(self.coef.notna())
 
     @property
     def smoothed(self) -> pd.DataFrame:
         """Each curve without its noise: the fixed part plus step IV's smooth deviation."""
-        curves = self._refined.curves.x @ self._refined.coef + self._deviations
-        curves = self._layout.widen(curves)[np.argsort(self._layout.order)]
-        return pd.DataFrame(curves, index=self._design.rows, columns=self._grid)
+        deviations = self._layout.widen(self._deviations)[np.argsort(self._layout.order)]
+        return self.predict(population=True) + deviations
 
     @property
     def status(self) -> pd.Series:
-        """By location: "ok", "boundary", or, with no estimate, "constant" or "missing"."""
-        status = self._layout.status.copy()
-        status[status == "ok"] = np.where(self._covariances.boundary, "boundary", "ok")
+        """By location: "ok", "boundary", "constant", or "missing" where there is no estimate."""
+        status = np.where(self._support.constant, "constant", "missing").astype(object)
+        status[self._support.fitted] = np.where(self._covariances.boundary, "boundary", "ok")
         return pd.Series(status, index=self._grid, name="status")
 
     @property
@@ -210,7 +261,8 @@ class FmemFit(CurveFit):
         weights = np.tile(quadrature_weights(coarse), len(surface) // len(coarse))
         values, functions = eigenfunctions(surface, weights)
         count, grid = min(count, len(values)), self._grid.to_numpy()
-        pieces = interpolate(functions.T[:count].reshape(count, -1, len(coarse)), coarse, grid)
+        pieces = functions.T[:count].reshape(count, -1, len(coarse))
+        pieces = self._layout.widen(interpolate(pieces, coarse, self._refined.curves.grid))
         return Components.leading(values, pieces.reshape(count, -1).T, self._index(part, grid))
 
     def _index(self, part: str, grid: Array) -> pd.Index:

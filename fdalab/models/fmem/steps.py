@@ -12,9 +12,9 @@ import numpy as np
 from fdalab.core import linalg
 from fdalab.core.arrays import Array
 from fdalab.core.kernels import bridge_gaps, interpolate, smooth
+from fdalab.core.varying import Curves, Regression, VisitWeights
 from fdalab.models.fmem.surface_scores import subject_scores, visit_scores
 from fdalab.models.fmem.surfaces import Surfaces, pointwise_visit_variance
-from fdalab.models.fmem.varying import Curves, VisitWeights, held_out_loss, local_linear
 
 # An estimate of Sigma_eG(s, s) can be zero or negative, and step III divides by it. It is kept
 # above this share of the residual variance.
@@ -51,55 +51,31 @@ class Covariances:
     noise: Array  # (location,)
     boundary: Array  # (location,) flags: an estimate had to be raised to be a variance
 
+    @property
+    def pooled(self) -> Array:
+        """Sigma_b(s, s) over the variance within subjects, each summed along the grid."""
+        root = self.subject_root
+        return np.einsum("akm,bkm->ab", root, root) / np.sum(self.visit + self.noise)
 
-@dataclass(frozen=True)
-class Estimate:
-    """A local linear estimate of beta, with what is needed to repeat it on other responses."""
 
-    curves: Curves
-    weighted_x: Array  # (term, row, location)
-    information: Array  # (term, term, location)
-    bandwidth: float
-    coef: Array  # (term, location)
+class Estimate(Regression):
+    """A local linear estimate ``beta`` (term, location), at the bandwidth chosen for ``name``."""
 
-    def scores(self, values: Array) -> Array:
-        """X_i' W_i values_i as (term, subject, location)."""
-        return self.curves.by_subject(self.weighted_x * values)
-
-    def solve(self, scores: Array) -> Array:
-        """The estimator applied to each set of ``scores`` (term, set, location)."""
-        return local_linear(self.curves.grid, self.bandwidth, self.information, scores)
+    def __init__(
+        self, curves: Curves, weigh: Callable[[Array], Array], name: str, bandwidths: Bandwidths
+    ) -> None:
+        super().__init__(curves, weigh)
+        self.bandwidth = bandwidths.choose(name, self.cross_validate)
+        self.beta = self.coef(self.bandwidth)
 
     @property
     def residuals(self) -> Array:
-        return self.curves.y - self.curves.x @ self.coef
-
-
-def _estimate(
-    curves: Curves, weigh: Callable[[Array], Array], name: str, bandwidths: Bandwidths
-) -> Estimate:
-    """Steps I and III differ only in ``weigh``, which multiplies by the weight matrices."""
-    weighted_x = np.stack([weigh(column[:, None]) for column in curves.x.T])
-    information = curves.information(weighted_x)
-    # Constant coefficients are fitted exactly. Taking them out first keeps the scores precise.
-    level = np.linalg.solve(curves.x.T @ curves.x, curves.x.T @ curves.y.mean(axis=1))[:, None]
-    centred = curves.y - curves.x @ level
-    scores = curves.by_subject(weighted_x * centred)
-
-    def cross_validate(candidates: Array) -> Array:
-        loss = held_out_loss(curves.grid, candidates, information, scores)
-        return (np.vdot(centred, weigh(centred)) + loss) / curves.observed.sum()
-
-    bandwidth = bandwidths.choose(name, cross_validate)
-    total = np.broadcast_to(information.sum(axis=2), (len(level), len(level), len(curves.grid)))
-    coef = local_linear(curves.grid, bandwidth, total, scores.sum(axis=1, keepdims=True))[:, 0]
-    return Estimate(curves, weighted_x, total, bandwidth, level + coef)
+        return self.curves.y - self.curves.x @ self.beta
 
 
 def initial_estimate(curves: Curves, bandwidths: Bandwidths) -> Estimate:
     """Step I, (2.4) to (2.6): every observed value has the same weight."""
-    weights = 1.0 if curves.observed.all() else curves.observed
-    return _estimate(curves, lambda values: values * weights, "initial", bandwidths)
+    return Estimate(curves, lambda values: values * curves.seen, "initial", bandwidths)
 
 
 def bin_means(values: Array, bins: int) -> Array:
@@ -136,7 +112,7 @@ def covariances(initial: Estimate, pairs: Array, bins: int, bandwidths: Bandwidt
 def refined_estimate(curves: Curves, found: Covariances, bandwidths: Bandwidths) -> Estimate:
     """Step III, (2.9) and (2.10): weights from the covariance of the smooth parts alone."""
     weights = VisitWeights(curves, found.subject_root, found.visit)
-    return _estimate(curves, weights, "refined", bandwidths)
+    return Estimate(curves, weights, "refined", bandwidths)
 
 
 def individual_curves(

@@ -17,7 +17,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.kernels import local_polynomial
-from fdalab.models.fmem.varying import Curves
+from fdalab.core.varying import Curves
 
 
 def gram_matrices(curves: Curves, pairs: Array) -> Array:

@@ -10,6 +10,7 @@ Read in this order. The numbers are those of the equations in ``method``.
 
 ``checks`` refuses what cannot be fitted, ``result`` makes the credible bands and the summary, and
 ``models.basis_fit`` has what WFMM shares with FAMM.
+The default bands are not the paper's: they are in ``models.local_contributions``.
 """
 
 from fdalab.models.wfmm.method import wfmm

@@ -23,7 +23,9 @@ def check_size(arrays: Standardised, chains: int, draws: int) -> None:
     """Refuse curves with too many gaps to fill, and a fit that would not fit in memory."""
     name = arrays.design.response.name
     (rows, points), terms, q = arrays.y.shape, arrays.x.shape[1], arrays.structure.z.shape[2]
-    if (share := np.isnan(arrays.y).mean()) > _MAX_MISSING:
+    # A stretch where a whole arm is absent is not reported, so what fills it does not matter.
+    reported = arrays.support.predictable(arrays.design)[:, arrays.support.usable]
+    if (share := np.mean(np.isnan(arrays.y) & reported)) > _MAX_MISSING:
         raise InputError(
             f"{share:.0%} of {name!r} is missing. wfmm needs whole curves, and interpolates at "
             f"most {_MAX_MISSING:.0%}. Use famm or fui, which fit the observed values alone."

@@ -1,14 +1,17 @@
 """What ``fdalab.wfmm`` returns: credible bands, and whether the chains converged."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import Band, band_from_draws
+from fdalab.core.inference.bands import Band
+from fdalab.core.inference.contributions import Contributions
+from fdalab.core.inference.draws import Draws
 from fdalab.models.basis_fit import PosteriorFit, Standardised
 from fdalab.models.wfmm.spike_slab import convergence
+from fdalab.results.functions import Function
 
 _MAX_RHAT, _MIN_EFFECTIVE = 1.05, 100
 
@@ -28,17 +31,17 @@ class WfmmFit(PosteriorFit):
     """``convergence`` has each term's worst split R-hat and effective sample size on the grid."""
 
     def __init__(
-        self, arrays: Standardised, sample: Array, effects: Array, theta: Array, facts: dict
+        self,
+        arrays: Standardised,
+        sample: Array,
+        effects: Array,
+        theta: Array,
+        errors: Contributions | Draws,
+        facts: dict[str, object],
     ) -> None:
         """``sample`` is (draw, chain, term, location), and ``theta`` has step 2's REML fits."""
-        design, notes = arrays.design, arrays.notes + _notes(arrays, theta)
-        mean = sample.mean(axis=(0, 1))
-        errors = (sample - mean).reshape(-1, *mean.shape)
-        bands = [
-            _CredibleBand(**vars(band_from_draws(centre, own)), errors=own)
-            for centre, own in zip(mean, errors.swapaxes(0, 1), strict=True)
-        ]
-        rhat, effective = convergence(sample)
+        design, notes = arrays.design, _notes(arrays, theta)
+        rhat, effective = convergence(sample[..., arrays.support.usable])
         self.convergence = pd.DataFrame(
             {"rhat": rhat.max(axis=1), "effective_draws": effective.min(axis=1).round()},
             index=[column.name for column in design.fixed],
@@ -52,7 +55,25 @@ class WfmmFit(PosteriorFit):
         title = "Wavelet-based functional mixed model (WFMM)"
         tables = {"Convergence, at the worst point of the grid": self.convergence}
         own = arrays.effects(effects)
-        super().__init__(title, design, bands, errors, own, facts=facts, tables=tables, notes=notes)
+        super().__init__(
+            title,
+            design,
+            errors.coef,
+            own,
+            errors,
+            arrays.support,
+            facts=facts,
+            tables=tables,
+            notes=notes,
+        )
+
+    def _make_functions(self) -> dict[str, Function]:
+        functions = super()._make_functions()
+        if isinstance(self._inference, Draws):
+            for k, (name, own) in enumerate(functions.items()):
+                errors = self._inference.errors[:, k] * own.fitted
+                functions[name] = replace(own, band=_CredibleBand(**vars(own.band), errors=errors))
+        return functions
 
 
 def _notes(arrays: Standardised, theta: Array) -> list[str]:
@@ -64,7 +85,9 @@ def _notes(arrays: Standardised, theta: Array) -> list[str]:
             f"effects at {singular.sum()} of {len(theta)} wavelet coefficients."
         )
     if gaps := np.isnan(arrays.y).sum():
-        notes.append(f"{gaps} missing values were interpolated, and then treated as observed.")
-    if np.ptp(steps := np.diff(arrays.grid)) > 0.1 * steps.mean():
+        notes.append(
+            f"For the sampler, {gaps} missing values were interpolated and taken as observed."
+        )
+    if np.ptp(steps := np.diff(arrays.support.grid)) > 0.1 * steps.mean():
         notes.append("The grid is uneven, but wavelets treat its points as equally spaced.")
     return notes

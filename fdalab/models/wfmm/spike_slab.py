@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fdalab.core.arrays import Array
+from fdalab.core.linalg import apply, axes_first, cholesky, solve_factored
 from fdalab.core.mixed.cross_products import CrossProducts, residual_weights
 from fdalab.core.mixed.structure import Structure
 
@@ -111,25 +112,26 @@ class Sampler:
 
         Each flag is drawn with all of beta integrated out, so correlated covariates mix well.
         """
-        scaled = self.gram[:, :-1] / self.variance[:, None, None]
-        score = scaled[:, :, -1] + (scaled[:, :, :-1] @ self.origin[:, :, None])[:, :, 0]
+        # Arrays are (term, model) or (term, term, model) here, as ``linalg`` wants them.
+        scaled, flags = axes_first(self.gram[:, :-1]).copy() / self.variance, included.T.copy()
+        score = scaled[:, -1] + apply(scaled[:, :-1], self.origin.T)
         # In units of the slab, the prior precision is the identity.
-        sd, identity = np.sqrt(prior.slab), np.eye(included.shape[1])
-        information, score = sd[:, :, None] * scaled[:, :, :-1] * sd[:, None], sd * score
+        sd, identity = np.sqrt(prior.slab.T.copy()), np.eye(len(flags))[:, :, None]
+        information, score = sd[:, None] * scaled[:, :-1] * sd, sd * score
 
-        def precision() -> Array:
-            return identity + information * (included[:, :, None] & included[:, None])
+        def precision_root() -> Array:
+            return cholesky(identity + information * (flags[:, None] & flags))
 
         odds = logit(prior.inclusion) + rng.logistic(size=included.shape)
         for a, unit in enumerate(identity):
-            included[:, a] = True
-            row = np.linalg.solve(precision(), unit)
-            mean, variance = (row * score * included).sum(axis=1), row[:, a]
+            flags[a] = True
+            row = solve_factored(precision_root(), unit)
+            mean, variance = (row * score * flags).sum(axis=0), row[a]
             # Savage and Dickey: the Bayes factor is the prior over the posterior density at zero.
-            included[:, a] = odds[:, a] + (np.log(variance) + mean**2 / variance) / 2 > 0
-        total = precision()
-        noise = np.linalg.cholesky(total) @ rng.standard_normal((*included.shape, 1))
-        return included * sd * np.linalg.solve(total, score[:, :, None] + noise)[:, :, 0]
+            included[:, a] = flags[a] = odds[:, a] + (np.log(variance) + mean**2 / variance) / 2 > 0
+        root = precision_root()
+        noise = apply(root, rng.standard_normal(included.shape).T)
+        return (flags * sd * solve_factored(root, score + noise)).T
 
     def _move_theta(self, beta: Array, k: int, width: Array, rng: np.random.Generator) -> Array:
         """A random-walk Metropolis step for entry k of theta, with sigma integrated out."""
