@@ -75,6 +75,11 @@ def hierarchies(terms: Sequence[RandomTerm]) -> list[list[int]]:
     return found
 
 
+def outermost(terms: Sequence[RandomTerm]) -> list[RandomTerm]:
+    """The term of each factor that is nested in no other: the subjects, and any items."""
+    return [terms[home[0]] for home in hierarchies(terms)]
+
+
 def most_within(inner: RandomTerm, outer: RandomTerm) -> int:
     """The most groups of ``inner`` that one group of ``outer``, in which it is nested, holds."""
     return int(np.bincount(outer.codes[np.unique(inner.codes, return_index=True)[1]]).max())
@@ -89,16 +94,17 @@ def check_groups(terms: tuple[RandomTerm, ...], *, concurrent: bool, crossed: bo
         same_group = [c for other in terms if other.group == term.group for c in other.columns]
         _check_support(term, [c for c in same_group if concurrent or not c.is_curve])
         check_aliasing(tuple(same_group), f"the random term for {term.group!r}")
-    outermost = [terms[home[0]] for home in hierarchies(terms)]
-    if len(outermost) > 1 and not crossed:
+    tops = outermost(terms)
+    if len(tops) > 1 and not crossed:
         refuse_crossed(
-            *outermost[:2],
+            tops[0],
+            tops[1],
             "This method needs nested groups. fui fits crossed ones, for Gaussian curves.",
         )
-    if len(outermost) > 2:
+    if len(tops) > 2:
         raise InputError(
-            f"{listing(term.group for term in outermost)} are all crossed, and at most two factors "
-            f"may be. Make one with few levels a fixed effect, as in C({outermost[0].group}), or "
+            f"{listing(term.group for term in tops)} are all crossed, and at most two factors "
+            f"may be. Make one with few levels a fixed effect, as in C({tops[0].group}), or "
             "write one whose labels start again within another as nested, as in (1 | id/session). "
             + _DO_NOT_DROP
         )

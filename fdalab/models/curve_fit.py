@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.contributions import Jackknife
 from fdalab.core.inference.estimate import Inference
+from fdalab.core.inference.two_way import jackknives
 from fdalab.data.arguments import check_flag
 from fdalab.data.design import Column, Design
 from fdalab.errors import InputError
@@ -41,11 +41,11 @@ def describe(design: Design) -> dict[str, object]:
     return facts
 
 
-def subject_order(design: Design) -> Array:
-    """Rank the subjects by their data, so that a seed's draws ignore labels and row order."""
-    y = design.response.values
+def subject_order(design: Design, codes: Array | None = None) -> Array:
+    """Rank subjects, or other ``codes``, by their data: a seed's draws then ignore their order."""
+    y, codes = design.response.values, design.subject if codes is None else codes
     key = np.nan_to_num(y) @ np.cos(np.arange(y.shape[1]) ** 2.0)
-    return np.argsort(np.argsort(np.bincount(design.subject, key), kind="stable"))
+    return np.argsort(np.argsort(np.bincount(codes, key), kind="stable"))
 
 
 def linear_predictor(design: Design, coef: Array, effects: Sequence[Array] = ()) -> Array:
@@ -125,7 +125,7 @@ class CurveFit(Curves):
     ) -> Combination:
         support = self._support
         whole = inference.combine(weights, support.noise(weights))
-        measured = not (isinstance(whole, Jackknife) and support.alone(weights))
+        measured = not (jackknives(whole) and support.alone(weights))
         uncertain = support.uncertain(weights, strict=strict)
         return Combination(support.grid, whole, uncertain, support.exact(weights), measured)
 
@@ -224,7 +224,7 @@ class CurveFit(Curves):
     @cached_property
     def _gathered_notes(self) -> list[str]:
         notes = [*self._design.notes, *self._notes, *self._support.notes(self._names)]
-        notes += diagnostics.leverage_notes(self._own)
+        notes += diagnostics.leverage_notes(self._design, self._own)
         if self._design.family == "gaussian":
             notes += diagnostics.wild_notes(self._design, self._marginal_residuals)
         return notes

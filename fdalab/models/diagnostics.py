@@ -3,13 +3,16 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from fdalab.core.arrays import Array
 from fdalab.core.inference.bands import ratio
-from fdalab.core.inference.contributions import FEW_EFFECTIVE, Jackknife, effective_subjects
+from fdalab.core.inference.contributions import FEW_EFFECTIVE, effective_subjects
+from fdalab.core.inference.two_way import jackknives
 from fdalab.core.mixed.structure import subject_sums
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design
+from fdalab.data.groups import outermost
 from fdalab.results.functions import Combination, stretches
 from fdalab.results.plots import COLOURS, legend_below, panels, plain
 
@@ -68,15 +71,23 @@ def wild_notes(design: Design, marginal: Array) -> list[str]:
     return notes
 
 
-def leverage_notes(terms: dict[str, Combination]) -> list[str]:
+def leverage_notes(design: Design, terms: dict[str, Combination]) -> list[str]:
     """Robust bands measure how subjects differ, so they need several subjects for each term."""
+    crossed = [term.group for term in outermost(design.random)]
+    if len(crossed) < 2:
+        return _leverage_notes(terms, 0, "subject")
+    return [note for k, name in enumerate(crossed) for note in _leverage_notes(terms, k, name)]
+
+
+def _leverage_notes(terms: dict[str, Combination], factor: int, unit: str) -> list[str]:
     alone, few, thin, subjects = [], [], [], FEW_SUBJECTS
     for name, own in terms.items():
-        if not own.uncertain.any() or not isinstance(own.estimate, Jackknife):
+        if not own.uncertain.any() or not jackknives(own.estimate):
             continue
-        shares, subjects = own.estimate.shares, len(own.estimate.shares)
+        shares = jackknives(own.estimate)[factor].shares
+        subjects = len(shares)
         scarce = effective_subjects(shares) < FEW_EFFECTIVE - 1e-6
-        if not own.measured or (shares.max(axis=0) > 0.6).all():
+        if (not own.measured and unit == "subject") or (shares.max(axis=0) > 0.6).all():
             alone.append(name)
         elif scarce.all():
             few.append(name)
@@ -86,16 +97,16 @@ def leverage_notes(terms: dict[str, Combination]) -> list[str]:
     notes = []
     if alone:
         notes.append(
-            f"One subject dominates the estimate of {listing(alone)}, so its bands are unreliable, "
-            "or NaN if no other subject informs it. Merge rare levels, or add subjects."
+            f"One {unit} dominates the estimate of {listing(alone)}, so its bands are unreliable, "
+            f"or NaN if no other {unit} informs it. Merge rare levels, or add {unit}s."
         )
     if subjects < FEW_SUBJECTS:
-        notes.append(f"With only {subjects} subjects the bands are approximate.")
+        notes.append(f"With only {subjects} {unit}s the bands are approximate.")
     elif few:
-        notes.append(f"Only a few subjects inform {listing(few)}, so those bands are approximate.")
+        notes.append(f"Only a few {unit}s inform {listing(few)}, so those bands are approximate.")
     if thin:
         notes.append(
-            f"Only a few subjects inform s = {stretches(own.grid, np.any(thin, axis=0))}. That "
+            f"Only a few {unit}s inform s = {stretches(own.grid, np.any(thin, axis=0))}. That "
             "makes the joint bands approximate, and wider everywhere: consider trimming the curves."
         )
     return notes
@@ -127,11 +138,11 @@ def variance_shares(design: Design, marginal: Array) -> dict[str, Array]:
 
 def influence(terms: dict[str, Combination]) -> Array | None:
     """How far leaving out each subject moves the term that it moves most, in standard errors."""
-    found = [
-        np.sqrt(np.mean(ratio(own.estimate.moves, own.estimate.se) ** 2, axis=1))
-        for own in terms.values()
-        if own.testable.any() and isinstance(own.estimate, Jackknife)
-    ]
+    found = []
+    for own in terms.values():
+        if own.testable.any() and (factors := jackknives(own.estimate)):
+            moves = np.vstack([factor.moves for factor in factors])  # any items follow the subjects
+            found.append(np.sqrt(np.mean(ratio(moves, own.estimate.se) ** 2, axis=1)))
     return np.max(found, axis=0) if found else None
 
 
@@ -159,7 +170,11 @@ def draw(
     if moved is None:  # The papers' own inference leaves no subject out.
         moved = sizes(subject_means(design, marginal))
         title, ylabel = "Distance from the fit", "multiple of the median subject's"
-    labels = design.random[0].labels if design.random else design.rows
+    factors = outermost(design.random)
+    labels = factors[0].labels if factors else design.rows
+    if len(factors) > 1:
+        labels = pd.Index([f"{term.group} {label}" for term in factors for label in term.labels])
+        ylabel = "shift without that level (se)"
     subjects.vlines(np.arange(len(moved)), 0, moved, color="0.2", lw=3 if len(moved) < 40 else 1)
     if len(moved) > 15:
         top = int(np.argmax(moved))
@@ -168,7 +183,7 @@ def draw(
     names = [plain(label)[:12] for label in labels[ticks]]
     subjects.set_xticks(ticks, names, rotation=90 if len("".join(names)) > 24 else 0)
     subjects.set(title=title, ylabel=ylabel, ylim=(0, 1.12 * moved.max() or 1))
-    subjects.set_xlabel(plain(design.random[0].group) if design.random else "row")
+    subjects.set_xlabel(plain(", then ".join(term.group for term in factors) or "row"))
     if axes is None:
         legend_below(figure, columns=5)
     else:

@@ -12,6 +12,7 @@ from fdalab.core.arrays import Array
 from fdalab.core.linalg import blocks, orthonormalising
 from fdalab.core.mixed.structure import subject_sums
 from fdalab.data.design import Design, stack
+from fdalab.data.groups import outermost
 
 EMPTY = 1e-10  # an eigenvalue of X'X below this, of a full one's 1, is zero
 FLAT_DF = 5.0  # the weight, in curves, of a level line in ``within_variance``
@@ -35,15 +36,17 @@ class Estimability:
         self._units = _whitener(design, seen)
         places = 1 if seen.all() and not curves.any() else self._count
         self._gram, self._lone = np.empty((places, p, p)), np.zeros((places, p, p))
-        sums = subject_sums(design.subject)
+        # Where items are crossed with the subjects, a lone item is as bad as a lone subject.
+        factors = [term.codes for term in outermost(design.random)] or [design.subject]
         for part in blocks(places, rows * p):
             x = seen.T[part, :, None] * (columns_at(design, part) @ self._units)
             self._gram[part] = x.mT @ x
             # The subjects' leverages add up to p, so few can have a direction all to themselves.
-            leverage = sums @ np.einsum("srk,srk->rs", x @ _inverse(self._gram[part]), x)
-            for subject, place in np.argwhere(leverage > 1 - 1e-8):
-                others = x[place, design.subject != subject]
-                self._lone[part.start + place] += _null_space(others.T @ others)
+            leverage = np.einsum("srk,srk->rs", x @ _inverse(self._gram[part]), x)
+            for codes in factors:
+                for subject, place in np.argwhere(subject_sums(codes) @ leverage > 1 - 1e-8):
+                    others = x[place, codes != subject]
+                    self._lone[part.start + place] += _null_space(others.T @ others)
         self._blind, self._inverse = _null_space(self._gram), _inverse(self._gram)
         # Concurrent columns (location, term) that add nothing to earlier ones, as if left out.
         self.flat = np.broadcast_to(_redundant(self._gram) & curves, (self._count, p))

@@ -71,6 +71,11 @@ class Jackknife(Estimate):
         return mixed
 
     def null_squares(self) -> Iterator[Array]:
+        for total, variance in self.null_draws():
+            yield ratio(total**2, self._moderated(variance))
+
+    def null_draws(self) -> Iterator[tuple[Array, Array]]:
+        """Draws of the error and of its jackknife variance, in blocks (draw, location)."""
         # With one share a subject, the sums over subjects can be done on the few coefficients.
         basis = self.basis if self.shares.shape[1] == 1 else None
         steps, share = self.moves if basis is None else self.steps, np.minimum(self.shares, 0.9)
@@ -91,8 +96,7 @@ class Jackknife(Estimate):
         crosses = errors * ((inflate * share**2).sum(axis=0) - 2 * inflate * share)
         for part in blocks(len(signs), 10 * len(self.centre)):
             total = on_grid(signs[part] @ errors)
-            variance = on_grid(signs[part] @ crosses) * total + squares
-            yield ratio(total**2, self._moderated(variance))
+            yield total, on_grid(signs[part] @ crosses) * total + squares
 
     def mapped(self, linear: Callable[[Array], Array]) -> Self:
         shares = self.shares if self.shares.shape[1] == 1 else linear(self.shares)

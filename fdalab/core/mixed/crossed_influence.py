@@ -5,79 +5,80 @@ matrix A of ``crossed``. Eliminating the random effects from what is left gives 
 the other rows, and so their generalised least squares estimate exactly, with no new search.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import blocks, product, transpose
 from fdalab.core.mixed.crossed import CrossedModels, dense_cholesky, eliminate
-from fdalab.core.mixed.crossed_cells import Sums
-from fdalab.core.mixed.models import MixedFit
+from fdalab.core.mixed.crossed_cells import Cells, Sums
+from fdalab.core.mixed.models import Influence, MixedFit
 from fdalab.core.mixed.structure import subject_sums
 
 
-class Deletions(NamedTuple):
-    """The results of leaving out each level of one factor."""
-
-    steps: Array  # (batch, level, p) the estimate less that without the level
-    parts: Array  # (level, p, p) its part of the estimate's covariance, summed over the batch
-
-
-def two_way_influence(batch: CrossedModels, fit: MixedFit) -> tuple[Deletions, Deletions, Array]:
-    """For the small factor, for the large one, and each cell's contribution (batch, cell, p)."""
+def two_way_influence(batch: CrossedModels, fit: MixedFit) -> tuple[Influence, Influence, Array]:
+    """That of the small factor's levels, of the large one's, and of the cells (batch, cell, p)."""
     models, m = np.flatnonzero(fit.usable), batch.m
     small, large = batch.structure.factors(fit.theta[models])
     z, w, d = batch.columns(models)
-    w = np.einsum("arn,abn->brn", w, small)  # T is now part of D
+    w = np.einsum("arn,abn->brn", w, small)  # from here on, T is part of D
     cells = batch.cells(z, w, d)
     sums = batch.add_up(cells, models)
     half, half_d, dvd, _ = eliminate(large, sums)
-    whole, (count, k, _) = _without_effects(dvd, m), dvd.shape
+    whole = _without_effects(dvd, m)
+    inverse = np.linalg.inv(whole[:, :-1, :-1])
+    residual = np.hstack([-(inverse @ whole[:, :-1, -1:])[..., 0], np.ones((len(models), 1))])
+    units, spread = batch.units[models], batch.base.spread[models, None, None]
+    bread = units @ inverse
 
-    # A level of the large factor is a block of V_u, so its part of A is simply subtracted.
-    without_large = np.empty((count, cells.levels[0], k - m, k - m))
-    for some in blocks(cells.levels[0], max(count, 1) * k * k):
-        explained = half_d[..., some].transpose(2, 3, 1, 0)
-        own = cells.dd_by_level(some) - explained @ explained.mT
-        without_large[:, some] = _without_effects(dvd[:, None] - own, m)
-
-    # A level of the small factor has rows in many blocks, which must be eliminated again.
-    without_small = np.empty((count, cells.levels[1], k - m, k - m))
-    for level in range(cells.levels[1]):
-        rows = cells.only(cells.small == level).add_up()
-        others = Sums(sums.zz - rows.zz, sums.zd - rows.zd, sums.dd - rows.dd)
-        without_small[:, level] = _without_effects(eliminate(large, others)[2], m)
-
-    # The estimate's error is (X'V^-1 X)^-1 X'V^-1 e, a sum over rows. V^-1 takes from each column
-    # of [X y] the random effects that are predicted from it.
-    b = np.linalg.solve(dvd[:, :m, :m] + np.eye(m), dvd[:, :m, m:])
-    u = np.einsum("akng,nkc->acng", half_d, np.hstack([-b, np.tile(np.eye(k - m), (count, 1, 1))]))
-    u = product(transpose(half), u)[..., batch.structure.large.subject]
-    b = b.reshape(count, cells.levels[1], len(w), k - m)[:, batch.structure.small.subject]
-    vd = d - np.einsum("arn,acnr->crn", z, u) - np.einsum("arn,nrac->crn", w, b)
-    bread = np.linalg.inv(whole[:, :-1, :-1])
-    residual = np.hstack([-(bread @ whole[:, :-1, -1:])[..., 0], np.ones((count, 1))])
-    errors = np.einsum("crn,nc->rn", vd, residual)
-    # Residuals are smaller than errors: give them the model's residual variance.
-    observations = fit.observations[models]
-    errors *= np.sqrt(fit.residual_variance[models] * observations / (errors**2).sum(axis=0))
-    by_cell = subject_sums(cells.of_row)
-    units, spread = batch.units[models], batch.base.spread[models]
-    scores = np.array([by_cell @ (column * errors) for column in vd[:-1]]).T
-    contributions = scores @ (units @ bread).mT
-
-    def deletions(rest: Array) -> Deletions:
+    def influence(rest: Array) -> Influence:
         """A direction that one level alone determines gets a step of zero."""
         own = whole[:, None] - rest
-        score = own[..., :-1, :] @ (residual * spread[:, None])[:, None, :, None]
-        ridge = 1e-9 * whole[:, None, :-1, :-1]
-        steps = np.linalg.solve(rest[..., :-1, :-1] + ridge, score)[..., 0] @ units.mT
-        outer = (units @ bread)[:, None]
-        parts = (outer @ own[..., :-1, :-1] @ outer.mT).sum(axis=0)
-        return Deletions(batch.place(models, steps), parts)
+        score = own[..., :-1, :] @ residual[:, None, :, None]
+        step = np.linalg.solve(rest[..., :-1, :-1] + 1e-9 * whole[:, None, :-1, :-1], score)
+        parts = bread[:, None] @ own[..., :-1, :-1] @ bread[:, None].mT
+        spreads = np.sqrt(np.maximum(np.einsum("ngjj->ngj", parts), 0.0))
+        steps = spread * step[..., 0] @ units.mT
+        return Influence(
+            batch.place(models, steps), batch.place(models, spreads), parts.sum(axis=0)
+        )
 
-    return deletions(without_small), deletions(without_large), batch.place(models, contributions)
+    # V^-1 takes from each column of [X y] the random effects, b and u, that are predicted from it.
+    b = np.linalg.solve(dvd[:, :m, :m] + np.eye(m), dvd[:, :m, m:])
+    u = product(transpose(half), half_d[:, m:] - np.einsum("akng,nkc->acng", half_d[:, :m], b))
+    b = b.reshape(len(models), cells.levels[1], len(w), len(d))
+    vd = d - np.einsum("arn,acnr->crn", z, u[..., batch.structure.large.subject])
+    vd -= np.einsum("arn,nrac->crn", w, b[:, batch.structure.small.subject])
+    # The noise e moves the estimate by (X'V^-1 X)^-1 X'V^-1 e, a sum over rows. The residuals stand
+    # in for it, once they have been given the model's residual variance.
+    noise = np.einsum("crn,nc->rn", vd, residual)
+    noise *= np.sqrt((fit.residual_variance * fit.observations)[models] / (noise**2).sum(axis=0))
+    by_cell = subject_sums(cells.of_row)
+    scores = np.array([by_cell @ (column * noise) for column in vd[:-1]]).T
+    return (
+        influence(_without_each_small(cells, sums, large, m)),
+        influence(_without_each_large(cells, half_d, dvd, m)),
+        batch.place(models, scores @ bread.mT),
+    )
+
+
+def _without_each_large(cells: Cells, half_d: Array, dvd: Array, m: int) -> Array:
+    """A level of the large factor is one block of V_u, so its part of A is simply subtracted."""
+    found = []
+    for levels in blocks(cells.levels[0], dvd.size):
+        explained = half_d[..., levels].transpose(2, 3, 1, 0)
+        own = cells.dd_by_level(levels) - explained @ explained.mT
+        found.append(_without_effects(dvd[:, None] - own, m))
+    return np.hstack(found)
+
+
+def _without_each_small(cells: Cells, sums: Sums, factor: Array, m: int) -> Array:
+    """A level of the small factor has rows in many blocks, which must be eliminated again."""
+    found = []
+    for level in range(cells.levels[1]):
+        own = cells.only(cells.small == level).add_up()
+        others = Sums(sums.zz - own.zz, sums.zd - own.zd, sums.dd - own.dd)
+        found.append(_without_effects(eliminate(factor, others)[2], m))
+    return np.stack(found, axis=1)
 
 
 def _without_effects(dvd: Array, m: int) -> Array:

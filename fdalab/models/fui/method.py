@@ -4,18 +4,19 @@ import numpy as np
 
 from fdalab.core.arrays import Seed
 from fdalab.core.inference.contributions import webb_multipliers
+from fdalab.core.inference.estimate import Inference
 from fdalab.data.arguments import check_choice, check_count, check_flag, seeded
 from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.models.curve_fit import linear_predictor, subject_order
-from fdalab.models.fui import checks
+from fdalab.models.fui import checks, crossed
 from fdalab.models.fui.covariances import AnalyticCovariance, BootstrapCovariance, GaussianErrors
 from fdalab.models.fui.pointwise import PointwiseFits, fit_pointwise, random_structure
 from fdalab.models.fui.result import FUIFit, Pointwise
 from fdalab.models.fui.smoothing import SmoothedContributions, Splines
 from fdalab.models.support import LinearSupport
 
-_NEEDS = Needs("fui", response="curve", offset=True, min_points=checks.MIN_POINTS)
+_NEEDS = Needs("fui", response="curve", offset=True, crossed=True, min_points=checks.MIN_POINTS)
 
 
 def fui(
@@ -42,7 +43,8 @@ def fui(
     ----------
     formula, data
         Such as ``"y ~ x + (1 | id)"``, with one row of data a curve. A curve on the right acts
-        concurrently, and ``offset(...)`` adds a known term.
+        concurrently, and ``offset(...)`` adds a known term. Gaussian curves may have two crossed
+        factors, as in ``(x | id) + (1 | item)``.
     family, trials
         "gaussian", "binomial" (logit link) or "poisson" (log link). ``trials`` names the binomial
         totals, as does ``cbind(successes, failures)`` on the left.
@@ -81,16 +83,20 @@ def fui(
         inference = "analytic" if family == "gaussian" else "bootstrap"
     positions = np.asarray(design.response.grid)
     knots = checks.check_smoother(positions, smoothing, knots, period)
-    checks.check_job(design, inference, resamples, draws)
     rng, order = seeded(seed), subject_order(design)
     n = len(order)
 
     # Step 1, equation (1): a mixed model at each location. A bootstrap sample of subjects
     # (Algorithm 1) is a vector of weights.
-    weights = rng.multinomial(n, np.full(n, 1 / n), resamples * (inference == "bootstrap"))
-    first = fit_pointwise(
-        design, random_structure(design), reml=reml, inference=inference, weights=weights[:, order]
-    )
+    first: PointwiseFits | crossed.CrossedFits
+    if crossed.is_crossed(design):  # subjects by items, which goes beyond the paper
+        crossed.check_job(design, inference, draws)
+        first = crossed.fit_pointwise(design, reml=reml)
+    else:
+        checks.check_job(design, inference, resamples, draws)
+        counts = rng.multinomial(n, np.full(n, 1 / n), resamples * (inference == "bootstrap"))
+        structure, weights = random_structure(design), counts[:, order]
+        first = fit_pointwise(design, structure, reml=reml, inference=inference, weights=weights)
     checks.check_fitted(design, first.fit)
     raw = first.fit.coef.T
 
@@ -104,9 +110,12 @@ def fui(
     effects = [splines.alike(functions) for functions in effects]
 
     # Step 3: the distribution of the errors, from which bands and tests follow (section 4).
-    errors: SmoothedContributions | GaussianErrors
+    errors: Inference
     notes = checks.location_notes(design, first.fit, support)
-    if inference == "robust":
+    if isinstance(first, crossed.CrossedFits):
+        errors = crossed.two_way_errors(design, first, splines, draws, rng)
+        inference = "robust, two-way (crossed groups)"
+    elif inference == "robust":
         multipliers = webb_multipliers(draws, n, rng)[:, order]
         errors = SmoothedContributions(
             splines, first.steps, first.spreads, first.parts, multipliers
