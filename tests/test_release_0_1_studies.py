@@ -136,7 +136,7 @@ def test_every_call_of_a_scorecard():
         raise datasets.DataUnavailable("No data.")
     assert set(both) >= {"ours", "mc_se", "verdict"} and set(card.rows) >= set(SCORECARD.split())
     verdicts = card.rows["verdict"].tolist()
-    assert (verdicts[0], verdicts[5], verdicts[-2:]) == ("agrees", "differs", ["not run"] * 2)
+    assert (verdicts[4], verdicts[5], verdicts[-2:]) == ("agrees", "differs", ["not run"] * 2)
 
 
 def test_the_other_commands(tmp_path, capsys):
