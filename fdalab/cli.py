@@ -8,7 +8,7 @@ from typing import Any
 from fdalab import __version__, fit_command, studies
 from fdalab.errors import InputError
 from fdalab.studies import bundle
-from fdalab.studies.files import SweepError
+from fdalab.studies.files import SweepError, quoted
 
 _PROBLEMS_SHOWN = 10
 
@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 
     lessons = command("lessons", _lessons, "copy the course to a folder, overwriting nothing")
     lessons.add_argument("folder", type=Path, metavar="DIR")
+    lessons.add_argument("--without-solutions", action="store_true", help="for setting homework")
     return parser
 
 
@@ -88,10 +89,13 @@ def _sweep(args: argparse.Namespace) -> int:
 
 
 def _lessons(args: argparse.Namespace) -> int:
-    copied, kept = bundle.copy_lessons(args.folder)
+    copied, kept = bundle.copy_lessons(args.folder, solutions=not args.without_solutions)
     left = f", and left alone the {len(kept)} already there" if kept else ""
     print(f"Copied {len(copied)} files to {args.folder}{left}.")
-    print(f"Open them with: jupyter lab {args.folder}  (pip install jupyter, if you lack it)")
+    if kept and args.without_solutions:
+        print("Those may still hold solutions. Name a new folder for a copy that has none.")
+    print(f"Open them with: jupyter lab {quoted(args.folder)}")
+    print("If you lack Jupyter: pip install jupyter")
     return 0
 
 

@@ -1,12 +1,14 @@
 """The notebooks that come with the package, in a checkout or in an installed wheel."""
 
 import os
+import re
 from pathlib import Path
 
 from fdalab.errors import InputError
 from fdalab.studies.files import cannot_write
 
 PACKAGE = Path(__file__).resolve().parents[1]
+SOLUTION = re.compile(r"\s*<details>\s*<summary>Solution</summary>.*?</details>", re.S)
 
 
 def root() -> Path:
@@ -28,7 +30,7 @@ def stored_results() -> Path:
     return root() / "reproduce" / "results"
 
 
-def copy_lessons(folder: Path) -> tuple[list[Path], list[Path]]:
+def copy_lessons(folder: Path, solutions: bool = True) -> tuple[list[Path], list[Path]]:
     """Copy the course into ``folder``; return the files copied and those left as they were.
 
     A lesson's .py and .ipynb are a pair, and jupytext takes its cells from the newer one. So a
@@ -47,9 +49,23 @@ def copy_lessons(folder: Path) -> tuple[list[Path], list[Path]]:
     for name in names:
         target = folder / name
         if target.with_suffix("") not in taken:
-            _create(target, (course / name).read_bytes())
+            whole = solutions or name.suffix not in (".py", ".ipynb")
+            _create(target, (course / name).read_bytes() if whole else _homework(course / name))
             copied.append(target)
     return copied, kept
+
+
+def _homework(lesson: Path) -> bytes:
+    """A lesson without its folded solutions."""
+    import jupytext
+
+    notebook = jupytext.read(lesson)
+    for cell in list(notebook.cells):
+        if cell.cell_type == "markdown":
+            cell.source = SOLUTION.sub("", cell.source).strip()
+            if not cell.source:
+                notebook.cells.remove(cell)
+    return jupytext.writes(notebook, lesson.suffix).encode()
 
 
 def _create(target: Path, content: bytes) -> None:
