@@ -1,9 +1,9 @@
-"""Run every committed notebook with nbval, in a kernel of the current interpreter.
+"""Run the docstrings' examples, and every committed notebook with nbval, in this interpreter.
 
 A lesson's printed text and tables must equal the stored ones. Its exercises' solutions then run in
 the same kernel, and must print the text that is shown under them. Other notebooks only have to
 run, as does a lesson that has fallen back on simulated data. Cells tagged ``nbval-check-output``
-are compared in every case, and cells tagged ``nbval-ignore-output`` in none.
+are compared in every case, and cells tagged ``nbval-ignore-output`` or ``slider`` in none.
 """
 
 import os
@@ -14,9 +14,9 @@ import pytest
 from nbformat.v4 import new_code_cell, new_output
 from nbval.plugin import IPyNbCell, IPyNbFile
 
-SOLUTION = re.compile(
-    r"<summary>Solution</summary>\s+```python\n(.*?)```\s+```text\n(.*?)```", re.S
-)
+from fdalab.studies.bundle import SOLUTION
+
+CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```\s+```text\n(.*?)```", re.S)
 KERNEL_VARIABLES = {
     "MPLBACKEND": "module://matplotlib_inline.backend_inline",
     "TQDM_DISABLE": "1",
@@ -25,6 +25,9 @@ KERNEL_VARIABLES = {
 
 
 def pytest_configure(config):
+    if folder := os.environ.get("FDALAB_DATA"):  # Kernels and examples run in other folders.
+        os.environ["FDALAB_DATA"] = os.path.abspath(os.path.expanduser(folder))
+    config.option.doctestmodules = True
     config.option.nbval_current_env = True
     config.option.nbval_kernel_startup_timeout = 300
     if getattr(config.option, "dist", None) == "load":  # A notebook's cells share one kernel.
@@ -34,7 +37,32 @@ def pytest_configure(config):
 @pytest.hookimpl(wrapper=True)
 def pytest_collect_file(file_path, parent):
     found = yield
-    return [Notebook.from_parent(parent, path=file_path)] if file_path.suffix == ".ipynb" else found
+    if file_path.suffix == ".ipynb":
+        return [Notebook.from_parent(parent, path=file_path)]
+    if file_path.is_relative_to(parent.config.rootpath / "fdalab"):
+        return found
+    # A search for doctests imports the file, which would run a notebook's .py half.
+    return [collector for collector in found if type(collector) is pytest.Module]
+
+
+@pytest.fixture(autouse=True)
+def doctest_surroundings(request):
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    import matplotlib.pyplot as plt
+    import numpy as np
+    import pandas as pd
+
+    import fdalab
+
+    request.getfixturevalue("doctest_namespace").update(fdalab=fdalab, np=np, pd=pd)
+    patch = request.getfixturevalue("monkeypatch")
+    patch.chdir(request.getfixturevalue("tmp_path"))
+    patch.setenv("FDALAB_OFFLINE", "1")
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
 
 
 class Notebook(IPyNbFile):
@@ -48,14 +76,13 @@ class Notebook(IPyNbFile):
         with pytest.MonkeyPatch.context() as patch:
             for name, value in KERNEL_VARIABLES.items():
                 patch.setenv(name, value)
-            if folder := os.environ.get("FDALAB_DATA"):  # The kernel starts in another folder.
-                patch.setenv("FDALAB_DATA", os.path.abspath(os.path.expanduser(folder)))
             super().setup()
 
     def collect(self):
         cells = [(item.name, item.cell, dict(item.options)) for item in super().collect()]
         prose = "\n".join(cell.source for cell in self.nb.cells if cell.cell_type == "markdown")
-        for number, (code, text) in enumerate(SOLUTION.findall(prose), start=1):
+        pairs = [pair for text in SOLUTION.findall(prose) for pair in CODE_AND_OUTPUT.findall(text)]
+        for number, (code, text) in enumerate(pairs, start=1):
             shown = [new_output("stream", name="stdout", text=text)]
             cell = new_code_cell(code, execution_count=number, outputs=shown)
             cells.append((f"Solution {number}", cell, {}))
@@ -75,7 +102,8 @@ class Cell(IPyNbCell):
             if os.environ.get("CI"):
                 self.raise_cell_error("CI has the real data, but this cell could not load them.")
             notebook.simulated = True
-        usual = notebook.is_lesson and not notebook.simulated and "nbval-ignore-output" not in tags
+        ignored = {"nbval-ignore-output", "slider"} & set(tags)
+        usual = notebook.is_lesson and not notebook.simulated and not ignored
         if usual or "nbval-check-output" in tags:
             return super().compare_outputs(test, ref, skip_compare)
         return True
