@@ -19,18 +19,18 @@ def study(seed=0):
     arm, x = subject % 3, rng.normal(size=72)
     y = 5 + 3 * np.sin(7 * S) + np.outer(arm, S) + np.outer(x, 0.5 * np.cos(4 * S))
     y += 0.4 * rng.normal(size=(24, 1))[subject] + 0.2 * rng.normal(size=y.shape)
-    return {"y": y, "id": subject, "arm": np.array(list("abc"))[arm], "x": x}
+    return {"y": y, "id": subject, "arm": np.array(list("abc"))[arm], "dose": arm, "x": x}
 
 
-def line(x, level, slope):
-    return level + slope * x
+def plane(x, dose, level, slope, gain):
+    return level + slope * x + gain * dose
 
 
 def run(method, data, terms="arm + x", **options):
     options |= {"grid": S, "draws": 200}
     if method == "fnmem":
-        options |= {"group": "id", "random": "level", "nodes": 1, "start": {"level": 5, "slope": 1}}
-        return fdalab.fnmem("y", line, data, **options)
+        options |= {"group": "id", "random": "level", "nodes": 1}
+        return fdalab.fnmem("y", plane, data, start={"level": 5, "slope": 1, "gain": 1}, **options)
     options |= {"burn_in": 50} if method == "wfmm" else {}
     return getattr(fdalab, method)(f"y ~ {terms} + (1 | id)", data, **options)
 

@@ -115,25 +115,26 @@ def _leverage_notes(terms: dict[str, Combination], factor: int, unit: str) -> li
 def variance_shares(design: Design, marginal: Array) -> dict[str, Array]:
     """Each grouping factor's share (location,) of the variance: its intraclass correlation.
 
-    Two curves of one group have the group's variance as their covariance. A nested group's curves
-    also share their outer group, whose part is taken off.
+    The covariance of two curves is the sum of the variances of the groups that they share. Adding
+    that up over the pairs of curves within each factor's groups gives one equation a factor.
     """
     seen = ~np.isnan(marginal)
     residuals = np.where(seen, marginal, 0.0)
     total = ratio((residuals**2).sum(axis=0), seen.sum(axis=0))
+
+    def over_pairs(values: Array, *codes: Array) -> Array:
+        sums = subject_sums(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
+        return ((sums @ values) ** 2 - sums @ values**2).sum(axis=0)
+
     groups, shares = {term.group: term.codes for term in design.random}, dict[str, Array]()
-    for name, codes in groups.items():
-        sums = subject_sums(codes)
-        counts = sums @ seen.astype(float)
-        products = ((sums @ residuals) ** 2 - sums @ residuals**2).sum(axis=0)
-        share = ratio(ratio(products, (counts * (counts - 1)).sum(axis=0)), total)
-        for outer, own in shares.items():
-            if np.unique([codes, groups[outer]], axis=1).shape[1] == codes.max() + 1:
-                share = share - own
-        shares[name] = np.clip(share, 0.0, 1 - sum(shares.values()))
-    named = {f"between {name}": share for name, share in shares.items()}
-    named["between single curves"] = 1 - sum(shares.values()) + 0 * total
-    return {name: np.where(total > 0, share, np.nan) for name, share in named.items()}
+    if codes := list(groups.values()):
+        pairs = np.array([[over_pairs(1.0 * seen, a, b) for a in codes] for b in codes]).T
+        products = np.array([over_pairs(residuals, a) for a in codes]).T
+        variances = (np.linalg.pinv(pairs) @ products[:, :, None])[:, :, 0].T
+        for name, variance in zip(groups, variances, strict=True):
+            shares[f"between {name}"] = np.clip(ratio(variance, total), 0, 1 - sum(shares.values()))
+    shares["between single curves"] = np.ones(len(total)) - sum(shares.values())
+    return {name: np.where(total > 0, share, np.nan) for name, share in shares.items()}
 
 
 def influence(terms: dict[str, Combination]) -> Array | None:

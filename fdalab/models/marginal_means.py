@@ -46,7 +46,7 @@ def mean_weights(
         label = ", ".join(
             f"{name}[{_plain(level)}]" for name, level in zip(by, levels, strict=True)
         )
-        rows[label] = x[(cells[by] == levels).all(axis=1)].mean(axis=0)
+        rows[label] = x[(cells[by] == list(levels)).all(axis=1)].mean(axis=0)
     held = [
         f"{name} = {_plain(own[0])}" if len(own) == 1 else f"the mean over {name}"
         for name, own in values.items()
