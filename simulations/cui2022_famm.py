@@ -42,7 +42,9 @@ def one_replicate(rng, effects, subjects, visits, points, snr_random, snr_noise)
         effects=effects, snr_random=snr_random, snr_noise=snr_noise, seed=rng, **sizes
     )
     start = time.process_time()
-    fit = fdalab.famm("y ~ x + (1 | id)", sample.data, grid=sample.grid, seed=rng)
+    fit = fdalab.famm(
+        "y ~ x + (1 | id)", sample.data, grid=sample.grid, seed=rng, inference="published"
+    )
     bands = fit.bands()
     seconds = time.process_time() - start
 
