@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 
 from fdalab.core.arrays import Array
 from fdalab.core.bases import difference_penalty, orthonormal_basis
-from fdalab.core.linalg import apply, product, transpose
+from fdalab.core.linalg import apply, blocks, product, transpose
 from fdalab.core.mixed.cross_products import CrossProducts, Weighted, residual_weights
 from fdalab.core.mixed.structure import Structure
 from fdalab.core.optimise import minimise
@@ -112,16 +112,19 @@ class AdditiveModel:
         terms, (rows, locations) = len(self.sizes), self.y.shape
         weigh = lru_cache(1024)(lambda penalties: self._weigh(np.array(penalties)))
 
-        def deviance(logs: Array) -> float:
-            penalties = np.exp(np.clip(logs, -40, 40))
-            gram, log_det = weigh(tuple(penalties[terms:]))
+        def deviance(logs: Array) -> Array:
+            """The criterion at each row of ``logs``. Many rows share their random penalties."""
+            fixed, random = np.split(np.exp(np.clip(logs, -40, 40)), [terms], axis=1)
+            grams, log_dets = zip(*(weigh(tuple(own)) for own in random.tolist()), strict=True)
             try:
-                pivots = np.linalg.cholesky(self._penalise(gram, penalties[:terms])).diagonal()
+                pivots = np.linalg.cholesky(self._penalise(np.array(grams), fixed)).diagonal(
+                    0, 1, 2
+                )
             except np.linalg.LinAlgError:
-                return np.nan
-            log_det = log_det + 2 * np.log(pivots[:-1]).sum()
-            log_det -= (self.sizes - 1) @ np.log(penalties[:terms])
-            return log_det + self.df * np.log(pivots[-1] ** 2 / self.df)
+                return np.full(len(logs), np.nan)
+            log_det = log_dets + 2 * np.log(pivots[:, :-1]).sum(axis=1)
+            log_det -= np.log(fixed) @ (self.sizes - 1)
+            return log_det + self.df * np.log(pivots[:, -1] ** 2 / self.df)
 
         functions = self.structure.parameters + self.smooth_residual
         start = np.r_[0.05 * rows * locations / self.sizes, [2 / locations, 1.0] * functions]
@@ -184,7 +187,7 @@ class AdditiveModel:
 
     def _penalise(self, gram: Array, penalties: Array) -> Array:
         total = gram.copy()
-        total[:-1, :-1] += self.penalty * penalties[self.term]
+        total[..., :-1, :-1] += self.penalty * penalties[..., None, self.term]
         return total
 
     def _report(self, fixed: Array, random: Array, converged: bool) -> AdditiveFit:
@@ -223,13 +226,14 @@ class AdditiveModel:
         )
 
 
-def _differences(function: Callable[[Array], float], point: Array) -> tuple[Array, Array, Array]:
+def _differences(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
     """The value, gradient and Hessian by finite differences, each as a batch of one."""
-    width = 4e-3
-    steps, value = width * np.eye(len(point)), function(point)
-    up, down = (np.array([function(point + sign * step) for step in steps]) for sign in (1, -1))
+    width, size = 4e-3, len(point)
+    steps, (i, j) = width * np.eye(size), np.triu_indices(size, 1)
+    points = point + np.vstack([np.zeros(size), steps, -steps, steps[i] + steps[j]])
+    # A point takes a matrix with a row for each spline: about 20 for each penalty.
+    values = np.concatenate([function(points[part]) for part in blocks(len(points), 400 * size**2)])
+    value, up, down, both = np.split(values, [1, 1 + size, 1 + 2 * size])
     hessian = np.diag(up + down - 2 * value)
-    for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
-        both = function(point + steps[i] + steps[j])
-        hessian[i, j] = hessian[j, i] = both - up[i] - up[j] + value
-    return np.array([value]), (up - down)[None] / (2 * width), hessian[None] / width**2
+    hessian[i, j] = hessian[j, i] = both - up[i] - up[j] + value
+    return value, (up - down)[None] / (2 * width), hessian[None] / width**2
