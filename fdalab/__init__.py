@@ -20,6 +20,7 @@ _HOMES = {
     "fpca": "models.fpca",
     "from_long": "data.long",
     "fui": "models.fui",
+    "power": "models.fui.power",
     "read": "data.files.reading",
     "sofr_spline": "models.sofr_spline",
     "wfmm": "models.wfmm",

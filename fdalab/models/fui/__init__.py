@@ -8,7 +8,8 @@ Read in this order:
 4. ``covariances``: the paper's own step 3. Equations (3) and (4) are ``AnalyticCovariance`` and
    ``_moments``, Algorithm 1 is ``BootstrapCovariance``, and Algorithm 2 is ``GaussianErrors``.
 5. ``result``: what the user gets. ``checks`` holds the refusals and the summary's notes.
-6. Beyond the paper: ``crossed`` has steps 1 and 3 for subjects crossed with items.
+6. Beyond the paper: ``crossed`` has steps 1 and 3 for subjects crossed with items. ``power``
+   plans a study's size, with the new studies that ``pilot`` makes.
 """
 
 from fdalab.models.fui.method import fui
