@@ -128,7 +128,8 @@ class Item:
                     name, str(gap), published=printed, kind=own.get("kind"), reading=reading
                 )
             else:
-                self.number(name, printed, ours, **{"group": group} | own)
+                own.setdefault("group", group)
+                self.number(name, printed, ours, **own)
         added = pd.DataFrame(self._rows[start:], index=published.index, columns=COLUMNS)
         return published.assign(
             **added.astype({"ours": float, "mc_se": float})[["ours", "mc_se", "verdict"]]

@@ -55,11 +55,11 @@ def against_the_paper(rows: pd.DataFrame) -> bytes | None:
     if 0 < 20 * low < high:
         axes[0].set(xscale="log", yscale="log", ylim=(low / 2, high * 2))
     axes[0].set_ylabel("our number")
-    marks = {}
+    marks: dict[str, Any] = {}
     for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
         marks |= dict(zip(labels, handles, strict=True))
-    figure.legend(marks.values(), marks, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(marks.values(), list(marks), loc="outside lower center", ncols=5, frameon=False)
     return png(figure)
 
 

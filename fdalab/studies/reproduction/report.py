@@ -82,7 +82,11 @@ def _entries(out: Path, preset: str, run: PaperRecord, full: PaperRecord) -> lis
         runs.reverse()
     entries = []
     for name in sorted(full.items | run.items, key=headline.place):
-        found = [_results(*where, own.items[name]) for *where, own in runs if name in own.items]
+        found = [
+            _results(source, folder, paper.items[name])
+            for source, folder, paper in runs
+            if name in paper.items
+        ]
         # But one run may have had data that the other lacked.
         main, *others = sorted(found, key=lambda one: one.outcome.verdict == headline.NO_DATA)
         anchor = slug(run.paper, name)

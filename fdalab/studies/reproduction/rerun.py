@@ -107,7 +107,7 @@ def run_again(manifest: dict[str, Any], plan: Plan) -> tuple[int, list[str]]:
 
 def moved(before: Values, now: Values) -> list[str]:
     """For each metric that has moved, its first value to do so. A new or lost metric has too."""
-    sizes = defaultdict(list)
+    sizes: dict[str, list[float]] = defaultdict(list)
     for own in before.values():
         for name, values in own.items():
             sizes[name] += [abs(value) for value in values if value is not None]
