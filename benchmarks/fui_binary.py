@@ -1,6 +1,12 @@
-"""Binary FUI at the size of NHANES against glmmTMB, which is timed on a sample of minutes."""
+"""Binary FUI on NHANES against glmmTMB, which is timed on a sample of minutes.
 
+With ``cores``, it compares one core with two instead, and needs no R. Where the real data cannot
+be had, it simulates days like them.
+"""
+
+import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +14,10 @@ from harness import in_fresh_process, report, run_r
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from fdalab import fui  # Loads SciPy's BLAS now, so that the thread limits below reach it.
+from fdalab import (
+    datasets,
+    fui,
+)  # Loads SciPy's BLAS now, so that the thread limits below reach it.
 
 SUBJECTS, DAYS, MINUTES = 1680, 8765, 1440
 SAMPLE = list(range(60, MINUTES, 120))
@@ -48,24 +57,43 @@ def simulate() -> dict[str, np.ndarray]:
     }
 
 
-def ours(threads: int) -> tuple[float, float, np.ndarray, str]:
-    data = simulate()
-    with threadpool_limits(threads):
+def load() -> tuple[pd.DataFrame, np.ndarray, str]:
+    """The covariates, the curves, and what they are."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            days = datasets.nhanes()
+    except datasets.DataUnavailable:
+        data = simulate()
+        y = data.pop("y")
+        return pd.DataFrame(data), y, "simulated days"
+    covariates = days[["id", "day", "sex", "age", "weekday"]]
+    return covariates, days.filter(regex="^active_").to_numpy(), days.attrs["note"]
+
+
+def ours(cores: int) -> tuple[float, float, np.ndarray, str]:
+    covariates, y, _ = load()
+    with threadpool_limits(cores):
         cpu, wall = time.process_time(), time.perf_counter()
-        fit = fui(f"y ~ {RIGHT}", data, family="binomial", seed=1)
+        fit = fui(f"y ~ {RIGHT}", {**covariates, "y": y}, family="binomial", seed=1)
         fit.bands()
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     return cpu, wall, fit.pointwise.deviance.to_numpy()[SAMPLE], repr(fit.pointwise)
 
 
-if __name__ == "__main__":
-    data = simulate()
-    y = data.pop("y")
-    peer = pd.DataFrame(run_r(PEER, d=pd.DataFrame(data | {f"y_{m}": y[:, m] for m in SAMPLE})))
-    print(f"glmmTMB: {peer['seconds'].mean():.2f} s a minute, over {len(SAMPLE)} minutes")
-    (cpu, wall, deviance, statuses), peak = in_fresh_process(ours, 1)
-    report("fit and robust joint bands", cpu, peer["seconds"].mean() * MINUTES, 100)
+def against_glmmtmb() -> None:
+    covariates, y, source = load()
+    peer = pd.DataFrame(run_r(PEER, d=covariates.assign(**{f"y_{m}": y[:, m] for m in SAMPLE})))
+    print(f"{source}. glmmTMB: {peer['seconds'].mean():.2f} s a minute, over {len(SAMPLE)} minutes")
+    (cpu, _, deviance, statuses), peak = in_fresh_process(ours, 1)
+    report("fit and robust joint bands", cpu, peer["seconds"].mean() * MINUTES, 300)
     print(f"peak memory {peak:.2f} GiB (target 3); locations: {statuses}")
     print(f"-2 log-likelihood less glmmTMB's, at most {(deviance - peer['deviance']).max():.1e}")
-    (_, both, _, _), peak = in_fresh_process(ours, 2)
-    print(f"wall time: {wall:.0f} s on one thread, {both:.0f} s on two ({peak:.2f} GiB)")
+
+
+def two_cores() -> None:
+    one, two = (in_fresh_process(ours, cores)[0][1] for cores in (1, 2))
+    report("fit and robust joint bands, by the clock, on two cores against one", two, one, 1.5)
+
+
+if __name__ == "__main__":
+    two_cores() if "cores" in sys.argv[1:] else against_glmmtmb()

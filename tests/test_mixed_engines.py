@@ -5,7 +5,15 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import approx_fprime
 
-from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, product, solve_factored
+from fdalab.core.linalg import (
+    BLOCK_SIZE,
+    axes_first,
+    axes_last,
+    blocks,
+    cholesky,
+    product,
+    solve_factored,
+)
 from fdalab.core.mixed.families import FAMILIES
 from fdalab.core.mixed.generalised import GeneralisedModels
 from fdalab.core.mixed.laplace_derivatives import Derivatives
@@ -86,22 +94,21 @@ def test_linear_gradient_and_hessian_are_exact(reml, inner_groups):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("nested", [False, True])
-def test_laplace_gradient_and_hessian_are_exact(family, nested, monkeypatch):
-    monkeypatch.setattr("fdalab.core.mixed.laplace.SETTLED", 1e-20)
+def test_laplace_gradient_and_hessian_are_exact(family, nested):
     x, y, subject = sample(family, subjects=8)
     y[0, 3] = np.nan
     inner = [Term(x[:, :1], 2 * subject + np.arange(len(x)) % 2)] * nested
     structure = build_structure([Term(x[:, :2], subject), *inner], len(x))
     engine, rng = engine_of(family, x[None], y[:1], structure), np.random.default_rng(3)
-    weights = rng.integers(0, 3, (1, 8))
+    weights, effects = rng.integers(0, 3, (1, 8)), np.zeros((structure.z.shape[2], 1, 8))
 
     def everything(parameters):
-        at = engine.laplace(engine.data, parameters[None], engine.effects)
+        at = engine.laplace(engine.data, parameters[None], effects, 1e-20)
         slopes = Derivatives(engine.laplace, at, weights)
-        by_subject = slopes.scores()[0] @ weights[0]
+        by_subject = slopes.by_subject()[0] @ weights[0]
         return at.deviance[0] @ weights[0], slopes.gradient()[0], slopes.hessian()[0], by_subject
 
-    point = rng.normal(0.3, 0.5, engine.parameters.shape[1])
+    point = rng.normal(0.3, 0.5, engine.start.shape[1])
     _, gradient, hessian, by_subject = everything(point)
     slope, bend = (approx_fprime(point, lambda t, k=k: everything(t)[k], 1e-7) for k in (0, 1))
     np.testing.assert_allclose(gradient, slope, atol=1e-4)
@@ -188,6 +195,18 @@ def test_tied_variances_are_equal_in_the_users_units():
     variances = np.einsum("sjj->sj", fit.random_covariance)
     np.testing.assert_allclose(variances[:, 1], variances[:, 2])
     assert np.count_nonzero(fit.random_covariance[0]) == 3
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_starting_from_a_neighbour_finds_the_same_minimum(family):
+    x, y, subject = sample(family)
+    y = np.vstack([y, np.random.default_rng(0).permuted(y, axis=1), y])  # unlike neighbours too
+    chained = models(family, x, y, subject)
+    chained.size_of_one = BLOCK_SIZE // 2
+    warm, cold = chained.fit(), models(family, x, y, subject).fit()
+    assert warm.usable.all()
+    np.testing.assert_allclose(warm.deviance, cold.deviance, atol=2e-3)
+    np.testing.assert_allclose(warm.coef, cold.coef, atol=2e-3)
 
 
 def test_hopeless_models_are_flagged_and_spare_the_rest():

@@ -22,6 +22,12 @@ class Minimum:
     converged: Array  # (batch,) flags
     last_step: Array  # (batch, k) the one that promised too little to be tried
 
+    @property
+    def refined(self) -> Array:
+        """The parameters after that step, where it is short enough to be safe untried."""
+        short = np.abs(self.last_step).max(axis=1, keepdims=True) < 0.05
+        return self.parameters + short * self.last_step
+
 
 def minimise(
     objective: Objective,

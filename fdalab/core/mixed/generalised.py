@@ -11,7 +11,7 @@ import numpy as np
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import axes_last, blocks, product, transpose
 from fdalab.core.mixed.families import POISSON, Family
-from fdalab.core.mixed.laplace import Laplace, Mode, Responses
+from fdalab.core.mixed.laplace import Laplace, Responses
 from fdalab.core.mixed.laplace_derivatives import Derivatives
 from fdalab.core.mixed.models import CONSTANT, OK, SEPARATED, MixedFit, Models
 from fdalab.core.mixed.structure import Structure
@@ -46,55 +46,47 @@ class GeneralisedModels(Models):
         beta, finite = self._regression()
         self._flag(~finite & (self.data.y == self.data.size).all(axis=0), CONSTANT)
         self._flag(~finite, SEPARATED)
-        # Each model's parameters, modes and Hessian. ``fit`` moves them from here to the solution.
-        rest = np.r_[np.zeros(family.dispersions), 0.7 * structure.start]
-        self.start = np.hstack([beta, np.tile(rest, (len(y), 1))])
-        self.parameters = self.start.copy()
-        self.effects = np.zeros((structure.z.shape[2], len(y), structure.subjects))
-        self.hessian = np.zeros((*self.start.shape, self.start.shape[1]))
+        self.start = np.hstack([beta, np.zeros((len(y), family.dispersions))])
+        self.start = np.hstack([self.start, np.tile(0.7 * structure.start, (len(y), 1))])
 
     def fit(self) -> MixedFit:
         models, structure, p = np.flatnonzero(self.status == OK), self.structure, self.p
-        deviance, converged = np.zeros(len(self.status)), np.zeros(len(self.status), dtype=bool)
-        variance = np.zeros((len(self.status), structure.subjects, len(self.effects)))
-
-        def solve(some: Array, start: Array, hessian: Array | None = None) -> None:
-            best, self.effects[:, some] = self._minimise(some, start, hessian)
-            # A short Newton step on the exact Hessian is safe untried, and squares the error.
-            short = np.abs(best.last_step).max(axis=1, keepdims=True) < 0.05
-            self.parameters[some] = best.parameters + short * best.last_step
-            self.hessian[some] = np.nan_to_num(best.hessian)
-            at, units = self._at(some), structure.units
-            constant = self.family.constant(at.data.y, at.data.size).sum(axis=0)
-            deviance[some], converged[some] = at.deviance.sum(axis=1) + 2 * constant, best.converged
-            self.effects[:, some] = at.effects
-            variance[some] = np.einsum("ca,cams->msc", units, np.tensordot(units, at.variance, 1))
+        # What ``_solve`` finds for each model. The gradients are each subject's own.
+        (count, k), n, q = self.start.shape, structure.subjects, structure.z.shape[2]
+        self.parameters, self.hessian = np.zeros((count, k)), np.zeros((count, k, k))
+        self.converged, self.gradients = np.zeros(count, dtype=bool), np.zeros((count, k, n))
+        self.deviance, self.row_weights = np.zeros(count), np.zeros(self.seen.shape)
+        self.effects, self.variance = np.zeros((q, count, n)), np.zeros((q, q, count, n))
 
         # Neighbours in a batch are alike. So a long one starts with a single model, and each block
-        # then borrows from the latest solution: its Hessian, and its distance from its own start.
+        # then borrows from the latest solutions: their Hessian, and how far they moved.
         parts = [models[block] for block in blocks(len(models), self.size_of_one)]
         for some in parts if len(parts) == 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
-            if some.size and converged.any():
-                last = np.flatnonzero(converged)[-1]
-                start = self._nudged(self.start[some] + self.parameters[last] - self.start[last])
-                solve(some, start, np.tile(self.hessian[last], (len(some), 1, 1)))
-            if (rest := some[~converged[some]]).size:
+            if some.size and self.converged.any():
+                latest = np.flatnonzero(self.converged)[-len(some) :]
+                shift = np.median(self.parameters[latest] - self.start[latest], axis=0)
+                hessian = np.tile(self.hessian[latest].mean(axis=0), (len(some), 1, 1))
+                start = self._nudged(self.start[some] + shift)
+                rough, self.effects[:, some] = self._minimise(some, start, 5e-3, hessian)
+                self._solve(some, rough.refined, 1e-3)
+            if (rest := some[~self.converged[some]]).size:
                 self.effects[:, rest] = 0.0
-                solve(rest, self.start[rest])
+                self._solve(rest, self.start[rest], 1e-4)
 
         beta, alpha, theta = np.split(self.parameters[models], [p, self.thetas.start], axis=1)
-        units = self._kept_units(models)
+        units, own = self._kept_units(models), structure.units
+        variance = np.tensordot(own, self.variance[:, :, models], 1)
         return self._report(
             models,
-            converged[models],
+            self.converged[models],
             theta,
-            deviance=deviance[models],
+            deviance=self.deviance[models],
             coef=np.einsum("mjk,mk->mj", units, beta),
             covariance=2 * units @ self._inverse_hessian(models)[:, :p, :p] @ units.mT,
             residual_variance=np.exp(-alpha.sum(axis=1)),
             random_covariance=structure.covariance(theta),
-            effects=self.effects[:, models].transpose(1, 2, 0) @ structure.units.T,
-            effects_variance=variance[models],
+            effects=self.effects[:, models].transpose(1, 2, 0) @ own.T,
+            effects_variance=np.einsum("ab,abms->msa", own, variance),
         )
 
     def scores(self, fit: MixedFit, models: Array) -> tuple[Array, Array]:
@@ -103,24 +95,46 @@ class GeneralisedModels(Models):
         Here beta is not orthogonal to the other parameters. So the score is the one that, with
         this information, gives beta's part of a Newton step in them all.
         """
-        at, p, z = self._at(models), self.p, self.structure.z
-        x, weight, totals = at.data.x, at.slopes[1], self.laplace.z.totals
-        xx, zx = self._outer if len(x) == 1 else (_pairs(x), _outer(z, x))
-        zwx = totals(weight, zx).reshape(z.shape[2], p, *at.deviance.shape)
-        information = product(transpose(zwx), product(-at.variance, zwx))
-        for j, k, sums in zip(*np.triu_indices(p), totals(weight, xx), strict=True):
+        totals, weight = self.laplace.z.totals, self.row_weights[models].T
+        xx, zx = self._shared_products if len(self.x) == 1 else self._products(self.x[models])
+        zwx = totals(weight, zx).reshape(len(self.effects), self.p, len(models), -1)
+        information = product(transpose(zwx), product(-self.variance[:, :, models], zwx))
+        for j, k, sums in zip(*np.triu_indices(self.p), totals(weight, xx), strict=True):
             information[j, k] += sums
             information[k, j] = information[j, k]
-        step = -self._inverse_hessian(models)[:, :p] @ Derivatives(self.laplace, at).scores()
+        step = -self._inverse_hessian(models)[:, : self.p] @ self.gradients[models]
         return information, (axes_last(information.sum(axis=-1)) @ step).swapaxes(0, 1)
 
+    def _products(self, x: Array) -> tuple[Array, Array]:
+        """Each row's products x_j x_k for j <= k, and z_a x_k: both are (model or 1, row, pair)."""
+        j, k = np.triu_indices(self.p)
+        zx = self.structure.z[..., None] * x[:, :, None]
+        return np.ascontiguousarray(x[..., j] * x[..., k]), zx.reshape(*x.shape[:2], -1)
+
     @cached_property
-    def _outer(self) -> tuple[Array, Array]:
-        return _pairs(self.x), _outer(self.structure.z, self.x)
+    def _shared_products(self) -> tuple[Array, Array]:
+        return self._products(self.x)
+
+    @np.errstate(all="ignore")
+    def _solve(self, models: Array, start: Array, tolerance: float) -> None:
+        """Find the minimum by Newton's method, and keep what the results need."""
+        best, effects = self._minimise(models, start, tolerance)
+        at = self.laplace(self.data.select(models), best.refined, effects, 1e-6)
+        constant = self.family.constant(at.data.y, at.data.size).sum(axis=0)
+        self.parameters[models], self.hessian[models] = best.refined, np.nan_to_num(best.hessian)
+        self.deviance[models] = at.deviance.sum(axis=1) + 2 * constant
+        self.converged[models] = best.converged & np.isfinite(self.deviance[models])
+        self.effects[:, models], self.variance[:, :, models] = at.effects, at.variance
+        self.row_weights[models] = at.slopes[1].T
+        self.gradients[models] = Derivatives(self.laplace, at).by_subject()
+        # A long step that promises little shows a flat direction, where Newton's method is slow.
+        flat = best.converged & (np.abs(best.last_step[:, self.thetas]).max(axis=1) > 0.01)
+        if tolerance > 1e-5 and flat.any():
+            self._solve(models[flat], best.refined[flat], 1e-5)
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         start = self._nudged(self.parameters[models])
-        best = self._minimise(models, start, self.hessian[models], weights)[0]
+        best = self._minimise(models, start, 1e-3, self.hessian[models], weights)[0]
         # A resample can be separated, or lose every subject that informs some coefficient.
         counted = weights[:, self.structure.subject] * self.seen[models]
         gram = self.data.select(models).gram(counted.T) / counted.shape[1] + self.pinned[models]
@@ -137,18 +151,23 @@ class GeneralisedModels(Models):
 
     @np.errstate(all="ignore")
     def _minimise(
-        self, models: Array, start: Array, hessian: Array | None, weights: Array | None = None
+        self,
+        models: Array,
+        start: Array,
+        tolerance: float,
+        hessian: Array | None = None,
+        weights: Array | None = None,
     ) -> tuple[Minimum, Array]:
         """The solutions, and their modes. ``weights`` (model, subject) make them resamples.
 
-        A Hessian costs about three gradients. Given a ``hessian`` from nearby, BFGS updates serve
-        until the end. Without one, every step computes it.
+        Each step computes the Hessian, which costs about three gradients. Given a ``hessian`` from
+        nearby, the steps update that by BFGS instead.
         """
         everything, effects = self.data.select(models), self.effects[:, models]
 
         def evaluate(parameters: Array, which: Array) -> tuple[Array, Derivatives]:
             data = everything if len(which) == len(models) else everything.select(which)
-            at = self.laplace(data, parameters, effects[:, which])
+            at = self.laplace(data, parameters, effects[:, which], tolerance / 5)
             counts = None if weights is None else weights[which]
             value = (at.deviance if counts is None else counts * at.deviance).sum(axis=1)
             effects[:, which[np.isfinite(value)]] = at.effects[:, np.isfinite(value)]
@@ -164,13 +183,11 @@ class GeneralisedModels(Models):
             curvature = exact(derivatives, which) if hessian is None else None
             return value, derivatives.gradient(), curvature
 
+        def renew(parameters: Array, which: Array) -> Array:
+            return exact(evaluate(parameters, which)[1], which)
+
         best = minimise(
-            objective,
-            start,
-            hessian=hessian,
-            renew=lambda parameters, which: exact(evaluate(parameters, which)[1], which),
-            confirm=weights is None,
-            tolerance=1e-4 if hessian is None else 1e-3,
+            objective, start, hessian=hessian, renew=renew, confirm=False, tolerance=tolerance
         )
         return best, effects
 
@@ -187,16 +204,12 @@ class GeneralisedModels(Models):
             xwx = some.gram(weight)
             working = weight * (eta - some.offset) - slope
             new = (np.linalg.pinv(xwx, hermitian=True) @ some.project(working)[:, :, None])[:, :, 0]
-            settled = np.abs(new - beta[active]).max(axis=1) < 1e-4
+            settled = np.abs(new - beta[active]).max(axis=1) < 1e-2 / np.sqrt(len(eta))
             beta[active], finite[active] = new, settled
             active, eta = active[~settled], some.predictor(new)[:, ~settled]
             if not active.size:
                 break
         return beta, finite
-
-    def _at(self, models: Array) -> Mode:
-        data = self.data.select(models)
-        return self.laplace(data, self.parameters[models], self.effects[:, models])
 
     def _inverse_hessian(self, models: Array) -> Array:
         """On the boundary some directions of theta are flat. They do not move beta."""
@@ -204,15 +217,6 @@ class GeneralisedModels(Models):
         return (vectors / np.maximum(np.abs(values), 1e-4)[:, None]) @ vectors.mT
 
 
-def _outer(a: Array, b: Array) -> Array:
-    return (a[..., None] * b[..., None, :]).reshape(*b.shape[:2], -1)
-
-
-def _pairs(x: Array) -> Array:
-    j, k = np.triu_indices(x.shape[2])
-    return np.ascontiguousarray(x[..., j] * x[..., k])
-
-
 def working_size(structure: Structure, p: int) -> int:
     """About how many numbers the working arrays of one generalised model hold."""
-    return 4 * len(structure.subject) + structure.subjects * (structure.z.shape[2] ** 2 + p)
+    return 3 * len(structure.subject) + structure.subjects * (structure.z.shape[2] ** 2 + p)

@@ -24,8 +24,6 @@ from fdalab.core.mixed.families import Family
 from fdalab.core.mixed.linear import woodbury
 from fdalab.core.mixed.structure import Structure
 
-SETTLED = 2e-5  # the modes are found once they leave less than this error in the deviance
-
 
 class Responses(NamedTuple):
     """The data of a set of models."""
@@ -132,8 +130,11 @@ class Laplace:
         self.reach = reach.T[:, None].copy()  # each subject's largest |z|
 
     @np.errstate(all="ignore")
-    def __call__(self, data: Responses, parameters: Array, effects: Array) -> Mode:
-        """Evaluate at ``parameters`` (model, parameter), searching for b from ``effects``."""
+    def __call__(self, data: Responses, parameters: Array, effects: Array, allowed: float) -> Mode:
+        """Evaluate at ``parameters`` (model, parameter), searching for b from ``effects``.
+
+        The search stops once it leaves less than the ``allowed`` error in a model's deviance.
+        """
         family, z, p = self.family, self.z, data.x.shape[2]
         beta, alpha, theta = np.split(parameters, [p, p + family.dispersions], axis=1)
         fixed, factor = data.predictor(beta), self.structure.factor(theta)
@@ -150,7 +151,7 @@ class Laplace:
             move = (self.reach * np.abs(step)).sum(axis=0)  # a bound on the move in eta
             fall = apply(information, step)  # of the score
             error = (move * (move + (step * fall).sum(axis=0))).sum(axis=1)  # of step 3, roughly
-            if not (error > SETTLED).any():
+            if not (error > allowed).any():
                 break
             if np.fmax.reduce(move, axis=None) > 1:
                 # No weight changes faster than exp(eta), so a move cut to 1 + log(move) descends.
@@ -161,7 +162,7 @@ class Laplace:
         # Step 2: the deviance, with b'Psi^-1 b = b's.
         loss = (self.structure.sums @ family.loss(data.y, data.size, eta, alpha.T, rate)).T
         deviance = 2 * loss + (effects * score).sum(axis=0) + log_det
-        deviance[error > SETTLED] = np.nan
+        deviance[error > allowed] = np.nan
 
         # Step 3: take the last, tiny step by Taylor's formula, which saves a pass over the rows.
         slopes = (slope, weight, *family.higher_slopes(rate, weight))

@@ -60,7 +60,7 @@ class Derivatives:
         theta = np.einsum("abm,mkab->mk", self._weigh(self.slope).sum(axis=-1), self.directions)
         return np.column_stack([beta, *alpha, theta])
 
-    def scores(self) -> Array:
+    def by_subject(self) -> Array:
         """Each subject's part of the gradient, as (model, parameter, subject)."""
         sums, x = self.structure.sums, self.at.data.x
         beta = self.z.totals(self.phi_eta, x).swapaxes(0, 1)

@@ -1,17 +1,16 @@
-"""What the linear and the generalised engine share: set-up, results, and work in blocks."""
+"""What the linear and the generalised engine share: set-up, results, influence and resampling."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, diagonal, solve_factored
 from fdalab.core.mixed.structure import Structure
+from fdalab.core.parallel import map_blocks as map_blocks
 
 T = TypeVar("T")
 
@@ -177,14 +176,7 @@ def _redundant_columns(x: Array) -> Array:
     return redundant
 
 
-def map_blocks(work: Callable[[slice], T], parts: Sequence[slice]) -> Iterator[T]:
-    """Do the blocks in order. Long jobs take over the threads that BLAS would have had."""
-    threads = 1
-    if len(parts) >= 4:
-        pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-        threads = min([*pools, 4]) if pools else 1
-    if threads == 1:
-        yield from map(work, parts)
-        return
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(work, parts)
+def fit_then(models: Models, step: Callable[..., T], *arguments: Array) -> tuple[MixedFit, T]:
+    """The fit, and ``step(models, fit, *arguments)``, as one call that a helper can be sent."""
+    fit = models.fit()
+    return fit, step(models, fit, *arguments)

@@ -9,8 +9,9 @@ from fdalab.core.arrays import Array
 from fdalab.core.linalg import BLOCK_SIZE, blocks
 from fdalab.core.mixed import generalised, linear
 from fdalab.core.mixed.families import FAMILIES
-from fdalab.core.mixed.models import MixedFit, Models, map_blocks
+from fdalab.core.mixed.models import MixedFit, Models, fit_then
 from fdalab.core.mixed.structure import Structure, Term, build_structure
+from fdalab.core.parallel import cores_for, helpers, map_blocks
 from fdalab.data.design import Column, Design
 
 
@@ -49,7 +50,7 @@ def location_blocks(design: Design, structure: Structure) -> list[slice]:
     if len(structure.z) > 1:
         return [slice(k, k + 1) for k in range(count)]
     # This engine cuts a stretch into blocks itself, and starts each from the one before.
-    return blocks(count, generalised.working_size(structure, p), 10 * BLOCK_SIZE)
+    return blocks(count, generalised.working_size(structure, p), 8 * BLOCK_SIZE)
 
 
 def models_at(design: Design, structure: Structure, block: slice, reml: bool) -> Models:
@@ -84,21 +85,24 @@ def fit_pointwise(
 
     def work(block: slice) -> tuple[MixedFit, Array]:
         models, parts = models_at(design, structure, block, reml), np.zeros((1, 1, 1))
-        fit = models.fit()
         if inference == "robust":
-            step, spread, parts = models.influence(fit)
+            fit, (step, spread, parts) = run(fit_then, models, Models.influence)
             steps[:, :, block] = step.T
             if spreads is not None:
                 spreads[:, :, block] = spread.T
         elif inference == "bootstrap":
-            refits[:, :, block] = models.resample(fit, weights).transpose(1, 2, 0)
-        elif isinstance(models, linear.LinearModels):
-            loadings[block] = models.loadings(fit)
+            fit, coef = run(fit_then, models, Models.resample, weights)
+            refits[:, :, block] = coef.transpose(1, 2, 0)
+        else:
+            fit, loadings[block] = run(fit_then, models, linear.LinearModels.loadings)
         return fit, parts
 
-    fits, total = [], np.zeros((n, p, p))
-    with tqdm(total=count, desc="fui", unit=" locations", delay=2, leave=False) as progress:
-        for fit, parts in map_blocks(work, location_blocks(design, structure)):
+    fits, total, pieces = [], np.zeros((n, p, p)), location_blocks(design, structure)
+    with (
+        helpers(0 if design.family == "gaussian" else cores_for(len(pieces)) - 1) as run,
+        tqdm(total=count, desc="fui", unit=" locations", delay=2, leave=False) as progress,
+    ):
+        for fit, parts in map_blocks(work, pieces):
             fits.append(fit)
             total += parts
             progress.update(len(fit.status))
