@@ -1,5 +1,6 @@
 """The course's form and its stand-in data. The root conftest.py has nbval run the lessons."""
 
+import itertools
 import os
 import re
 import shutil
@@ -15,26 +16,65 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 import fdalab
 from fdalab.simulate import stand_ins
+from fdalab.studies.bundle import SOLUTION
 
 ROOT = Path(__file__).parents[1]
 COURSE = ROOT / "notebooks"
 LESSONS = sorted(COURSE.glob("[0-9][0-9]_*.py"))
 SETS = ["canadian_weather", "dti", "fmri_pain", "ndar", "nhanes", "photometry"]
 each_lesson = pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+EDITED = [path for path in LESSONS if "## Further reading" in path.read_text(encoding="utf-8")]
+each_edited = pytest.mark.parametrize("path", EDITED, ids=lambda path: path.stem)
+
+
+def read_cells(path, kind):
+    return [cell for cell in jupytext.read(path).cells if cell.cell_type == kind]
+
+
+def read_prose(path):
+    return "\n".join(cell.source for cell in read_cells(path, "markdown"))
 
 
 @each_lesson
 def test_a_lesson_has_every_part(path):
-    cells = jupytext.read(path).cells
-    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
-    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+    prose, cells = read_prose(path), read_cells(path, "code")
+    code = "\n".join(cell.source for cell in cells)
     assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
-    assert "real_or_simulated(" in code and "\nassert " in code
-    for heading in ("The library gives the same numbers", "How it fails", "Exercises"):
-        assert f"\n## {heading}" in prose
-    # A solution in any other form would escape nbval.
-    solutions = re.findall(r"Solution</summary>\s+```python\n[^`]+```\s+```text\n[^`]+```", prose)
-    assert 2 <= len(solutions) == prose.count("**Exercise ") == prose.count("```python") <= 3
+    assert "real_or_simulated(" in code and "\n## Exercises" in prose
+    if not path.name.startswith("00"):  # "Your own study" uses the library and builds nothing.
+        assert "\nassert " in code
+        assert "\n## The library gives the same numbers" in prose and "\n## How it fails" in prose
+
+
+@each_lesson
+def test_every_exercise_has_a_solution_that_nbval_runs(path):
+    exercises = [c.source for c in read_cells(path, "markdown") if "**Exercise " in c.source]
+    assert len(exercises) >= 3
+    for text in exercises:
+        (solution,) = SOLUTION.findall(text)
+        checked = re.findall(r"```python\n[^`]+```\s+```text\n[^`]+```", solution)
+        assert len(checked) == solution.count("```python")
+
+
+@each_edited
+def test_a_lesson_can_be_set_as_homework(path):
+    prose, number = read_prose(path), int(path.name[:2])
+    labels = re.findall(r"\*\*Exercise (\d+)\.(\d+)", prose)
+    assert labels == [(str(number), str(k + 1)) for k in range(len(labels))]
+    assert "(derivation).**" in prose or number == 0
+    assert "\n## Summary" in prose and "\n## Further reading" in prose
+    assert "(glossary.md)" in prose and "(notation.md)" in prose
+
+
+@each_edited
+def test_every_figure_has_alt_text_and_is_followed_by_words(path):
+    cells = nbformat.read(path.with_suffix(".ipynb"), 4).cells
+    for cell, following in itertools.pairwise(cells):
+        images = sum("image/png" in out.get("data", {}) for out in cell.get("outputs", []))
+        if images and "slider" not in cell.metadata.get("tags", []):
+            assert images == 1 and "# Alt text: " in cell.source, cell.source
+            assert following.cell_type == "markdown", cell.source
+            assert not following.source.startswith("#"), cell.source
 
 
 @each_lesson
@@ -47,9 +87,9 @@ def test_a_lesson_uses_only_the_public_interface(path):
 
 def test_the_index_lists_every_notebook_and_links_stay_within_the_course():
     index = (COURSE / "README.md").read_text(encoding="utf-8")
-    assert len(LESSONS) == 10
+    assert len(LESSONS) >= 10
     assert set(re.findall(r"\]\((\w+\.ipynb)\)", index)) == {p.name for p in COURSE.glob("*.ipynb")}
-    for path in [*LESSONS, COURSE / "README.md"]:  # They must work in a student's copy too.
+    for path in [*LESSONS, *COURSE.glob("*.md")]:  # They must work in a student's copy too.
         for link in re.findall(r"\]\(([\w./]+\.\w+)\)", path.read_text(encoding="utf-8")):
             assert "/" not in link and (COURSE / link).is_file(), f"{path.name}: {link}"
 
