@@ -40,6 +40,7 @@ class Table:
         self._data = data = as_table(data)
         self._keys = list(data.keys())
         self._names = [unicodedata.normalize("NFC", str(key)).strip() for key in self._keys]
+        self._read: dict[int, Any] = {}
         # A mapping's rows are numbered when its first variable is read.
         self._rows = data.index if isinstance(data, pd.DataFrame) else None
 
@@ -210,6 +211,8 @@ class Table:
 
     def _column(self, k: int) -> Any:
         """One entry as an array, a Series or a DataFrame. A column of arrays becomes 2-D."""
+        if k in self._read:
+            return self._read[k]
         data, name = self._data, self._names[k]
         column = data.iloc[:, k] if isinstance(data, pd.DataFrame) else data[self._keys[k]]
         try:
@@ -232,6 +235,7 @@ class Table:
                 f"{name!r} has {np.ndim(column)} dimensions. Give one value a row, or a 2-D array "
                 "with one row a curve."
             )
+        self._read[k] = column
         return column
 
     def _raw(self, source: Source) -> Any:
@@ -243,7 +247,7 @@ class Table:
         is_family = first.ndim == 1 and source.points is not None
         if is_family and isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, list(source.columns)]
-        parts = [self._column(k) for k in source.columns]
+        parts = [first, *map(self._column, source.columns[1:])]
         for k, part in zip(source.columns, parts, strict=True):
             if len(part) != len(self._rows) or (is_family and part.ndim != 1):
                 raise InputError(

@@ -26,22 +26,23 @@ class Function:
     fitted: Array | bool = True  # (location,) flags of where the band is evidence of an effect
 
     def table(self, level: float) -> pd.DataFrame:
+        return pd.DataFrame(self.columns(level))
+
+    def columns(self, level: float) -> dict[str, Array]:
         """The columns of ``Fit.bands``. Each band is widened to hold the one within."""
         check_share("level", level)
         lower, upper = self.band.pointwise(level)
         lower, upper = np.minimum(lower, self.estimate), np.maximum(upper, self.estimate)
         joint_lower, joint_upper = self.band.joint(level)
-        return pd.DataFrame(
-            {
-                "s": self.grid,
-                "estimate": self.estimate,
-                "se": self.band.se,
-                "lower": lower,
-                "upper": upper,
-                "joint_lower": np.minimum(joint_lower, lower),
-                "joint_upper": np.maximum(joint_upper, upper),
-            }
-        )
+        return {
+            "s": self.grid,
+            "estimate": self.estimate,
+            "se": self.band.se,
+            "lower": lower,
+            "upper": upper,
+            "joint_lower": np.minimum(joint_lower, lower),
+            "joint_upper": np.maximum(joint_upper, upper),
+        }
 
     def excludes_zero(self, table: pd.DataFrame) -> str:
         """Where the joint band in ``table`` lies above (+) or below (-) zero."""
@@ -116,8 +117,9 @@ def mean_weights(grid: Array) -> Array:
 
 def band_table(functions: dict[str, Function], level: float) -> pd.DataFrame:
     """The functions' tables, one below the other, with their names in the column ``term``."""
-    tables = {name: function.table(level) for name, function in functions.items()}
-    return pd.concat(tables, names=["term", None]).reset_index(0).reset_index(drop=True)
+    parts = [function.columns(level) for function in functions.values()]
+    terms = np.repeat(list(functions), [len(part["s"]) for part in parts])
+    return pd.DataFrame({"term": terms} | {k: np.hstack([p[k] for p in parts]) for k in parts[0]})
 
 
 def stretches(grid: Array, flags: Array) -> str:
