@@ -62,10 +62,8 @@ class Pilot:
 
     def study(self, truth: Array, subjects: int, rng: np.random.Generator) -> Study:
         """A study of so many ``subjects``, whose functions are ``truth`` (row, location)."""
-        chosen = self.recruit(subjects, rng)
-        signs = rng.choice([-1.0, 1.0], subjects)
         multipliers = webb_multipliers(len(self.errors.multipliers), subjects, rng)
-        error, steps, parts, known = self.estimate(chosen, signs)
+        error, steps, parts, known = self.estimate(*self.recruit(subjects, rng))
 
         found, pilot = {}, self.errors.splines
         grid, reach = pilot.support.grid, pilot.support.reach
@@ -83,12 +81,13 @@ class Pilot:
             found[name] = Combination(grid, whole, support.uncertain(one), support.exact(one))
         return Study(found, grid)
 
-    def recruit(self, subjects: int, rng: np.random.Generator) -> Array:
-        """Draw the pilot's subjects with replacement, keeping its arms in proportion."""
+    def recruit(self, subjects: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw subjects with replacement, keeping the arms in proportion, and a sign for each."""
         order, sizes = np.argsort(self.strata, kind="stable"), np.bincount(self.strata)
         evenly = (np.arange(subjects) + rng.random()) * len(order) / subjects
         arms = self.strata[order[evenly.astype(int)]]
-        return order[(np.cumsum(sizes) - sizes)[arms] + rng.integers(sizes[arms])]
+        chosen = order[(np.cumsum(sizes) - sizes)[arms] + rng.integers(sizes[arms])]
+        return chosen, rng.choice([-1.0, 1.0], subjects)
 
     def estimate(self, chosen: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
         """Step 1 for the ``chosen`` subjects, whose residuals get these ``signs``.
