@@ -179,6 +179,13 @@ def test_an_arm_that_ends_early_costs_only_its_own_term(method, data, inference)
     assert fit.test("arm[c]", value=TRUTH[2]).pvalue > 0.02 > fit.test("arm[b]").pvalue
 
 
+def test_when_the_reference_arm_ends_the_other_means_keep_their_bands(method, data):
+    data["y"][data["arm"] == "a", 15:] = np.nan
+    band = method(FORMULA, data).means("arm").bands().query("term == 'arm[b]'")
+    observed = data["y"][data["arm"] == "b"].mean(axis=0)
+    np.testing.assert_allclose((band["joint_lower"] + band["joint_upper"]) / 2, observed, atol=0.1)
+
+
 def test_nothing_is_drawn_beyond_the_data_or_across_a_long_gap(method, data):
     absent = (S < 0.1) | ((S > 0.4) & (S < 0.7))
     data["y"][:, absent] = np.nan

@@ -77,7 +77,9 @@ class Standardised:
         observed, structure = ~np.isnan(self.y), self.structure
         y = np.where(observed, self.y, np.nanmean(self.y, axis=0))
         curves = Curves(self.grid, y, observed, self.x, structure.z[0], structure.subject)
-        return local_contributions(self.design, curves, covariance, self.units, coef, draws, rng)
+        return local_contributions(
+            self.design, self.support, curves, covariance, self.units, coef, draws, rng
+        )
 
 
 def standardise(design: Design, reach: float, *, correlations: bool) -> Standardised:

@@ -18,7 +18,7 @@ from fdalab.core.varying import Curves, Regression, VisitWeights
 from fdalab.data.design import Design
 from fdalab.models.curve_fit import subject_order
 from fdalab.models.estimable import within_variance
-from fdalab.models.support import LinearSupport
+from fdalab.models.support import LinearSupport, Support
 
 # Cross-validation's bandwidth leaves a bias as large as the standard error at a sharp peak. This
 # much narrower a window removes most of it.
@@ -29,6 +29,7 @@ WORTHWHILE = 1.1
 
 def local_contributions(
     design: Design,
+    support: Support,
     curves: Curves,
     covariance: Array,
     units: Array,
@@ -44,7 +45,7 @@ def local_contributions(
     that suits a local linear estimate; without it, cross-validation finds one.
     """
     weights = VisitWeights(curves, covariance_root(covariance)[:, :, None], np.ones(1))
-    regression, grid = Regression(curves, weights), np.asarray(design.response.grid)
+    regression, grid = Regression(curves, weights), support.grid
     present = np.isin(grid, curves.grid)
     if bandwidth is None:
         # Errors count in units of the noise there, so that a quiet stretch is not neglected.
@@ -52,26 +53,22 @@ def local_contributions(
         bandwidth = float(tried[regression.cross_validate(tried, 1 / noise).argmin()])
     step = float(np.median(np.diff(curves.grid)))
     narrow, centre, steps = _least_smoothing(regression, bandwidth, step)
-    centre, steps = units @ centre, np.tensordot(units, steps, 1)
+    centre = interpolate(units @ centre, curves.grid, grid)
+    steps = interpolate(np.tensordot(units, steps, 1), curves.grid, grid)
     parts = units @ regression.covariance_parts(narrow) @ units.T
-
-    # Each term is joined by a straight line across the gaps that its window does not span. The
-    # fit's support decides which of those gaps are short enough to report.
-    spanned = np.ones(centre.shape, dtype=bool)
-    if not curves.observed.all():
-        windows = LinearSupport(design, 2 * int(0.99 * narrow / step), pooled=True)
-        spanned = np.array([windows.used(unit)[present] for unit in np.eye(len(units))])
-        spanned[spanned.sum(axis=1) < 2] = True
-
-    def on_grid(values: Array) -> Array:
-        pairs = zip(values, spanned, strict=True)
-        return np.array([interpolate(own[..., at], curves.grid[at], grid) for own, at in pairs])
-
     if parts.shape[1] > 1:  # a location that is absent borrows from the one before it
         parts = parts[:, np.maximum(present.cumsum() - 1, 0)]
-    return Contributions(
-        coef, on_grid(centre), on_grid(steps), parts, subject_signs(design, draws, rng)
-    )
+
+    # The method may bridge a short gap in one term that this narrow window does not span. That
+    # term is joined across it by a straight line.
+    if support.reach and not curves.observed.all():
+        windows = LinearSupport(design, 2 * int(0.99 * narrow / step), pooled=True)
+        for k, unit in enumerate(np.eye(len(units))):
+            known = windows.used(unit)
+            if (gaps := support.uncertain(unit) & ~known).any() and known.sum() > 1:
+                for own in (centre[k], steps[k]):
+                    own[..., gaps] = interpolate(own[..., known], grid[known], grid[gaps])
+    return Contributions(coef, centre, steps, parts, subject_signs(design, draws, rng))
 
 
 def _least_smoothing(

@@ -83,10 +83,8 @@ class FmemFit(CurveFit):
         self._paper = _published(coef, shares, draws, rng)  # the old options ask any fit for it
         errors: Inference = self._paper
         if inference == "robust":
-            pooled = covariances.pooled
-            errors = local_contributions(
-                design, refined.curves, pooled, units, coef, draws, rng, refined.bandwidth
-            )
+            data = (design, layout.support, refined.curves, covariances.pooled)
+            errors = local_contributions(*data, units, coef, draws, rng, refined.bandwidth)
 
         chosen = ", ".join(f"{name} {h:.3g}" for name, h in bandwidths.chosen.items())
         super().__init__(
@@ -192,8 +190,8 @@ class FmemFit(CurveFit):
         tested = self._inside(window) & np.all([c.testable for c in self._combinations(asked)], 0)
         if not tested.any():
             raise InputError(
-                f"There is no position here at which all of {listing(asked)} can be tested. The "
-                "summary says why. Choose other terms or another window."
+                "There is nothing to test: no position here has estimates of all of "
+                f"{listing(asked)}. The summary says why. Choose other terms or another window."
             )
         contrast, given, _ = self._hypothesis(terms, value, tested)
         # Where nothing is tested, the hypothesis is made to hold, so that it constrains nothing.
