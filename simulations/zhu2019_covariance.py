@@ -36,7 +36,13 @@ def one_replicate(rng, subjects, locations, effect, reading):
     )
     unused = {"refined": 0.1, "curves": 0.1}
     fit = fdalab.fmem(
-        study.formula, study.arrays, grid=study.grid, bandwidths=unused, draws=20, seed=rng
+        study.formula,
+        study.arrays,
+        grid=study.grid,
+        bandwidths=unused,
+        inference="published",
+        draws=20,
+        seed=rng,
     )
 
     # Errors are relative to the true value, so that both readings share a scale.

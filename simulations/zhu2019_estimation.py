@@ -41,7 +41,9 @@ def covered(bands, truth, kind):
 
 def one_replicate(rng, subjects, locations, reading, draws):
     study = simulate(subjects=subjects, locations=locations, reading=reading, seed=rng)
-    fit = fdalab.fmem(study.formula, study.arrays, grid=study.grid, draws=draws, seed=rng)
+    fit = fdalab.fmem(
+        study.formula, study.arrays, grid=study.grid, inference="published", draws=draws, seed=rng
+    )
     truth = study.coef.to_numpy().T
     refined, initial = fit.coef.to_numpy().T - truth, fit.initial_coef.to_numpy().T - truth
     bands, tapered = fit.bands(), fit.bands(constant_width=False)

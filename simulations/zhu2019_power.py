@@ -45,7 +45,13 @@ def one_replicate(rng, subjects, locations, reading, effects, draws, share_bandw
         y = data["y"] + effect * np.outer(data["x2"], shape)
         # The bands are not looked at here, so they get the fewest draws allowed.
         fit = fdalab.fmem(
-            null.formula, data | {"y": y}, grid=null.grid, bandwidths=bandwidths, draws=20, seed=0
+            null.formula,
+            data | {"y": y},
+            grid=null.grid,
+            bandwidths=bandwidths,
+            inference="published",
+            draws=20,
+            seed=0,
         )
         bandwidths = fit.bandwidths if share_bandwidths else None
         for bootstrap in ["split", "whole"] if effect == 0 else ["split"]:

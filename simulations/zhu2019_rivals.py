@@ -35,9 +35,10 @@ from fdalab.studies import run_replicates
 def one_replicate(rng, subjects, locations, reading, draws):
     study = simulate(subjects=subjects, locations=locations, reading=reading, seed=rng)
     formula = "y ~ x1 + x2 + (x2 || id)"
+    options = {"inference": "published", "draws": draws, "seed": rng}
     fits = {
-        "WFMM": fdalab.wfmm(formula, study.data, draws=draws, seed=rng),
-        "FAMM": fdalab.famm(formula, study.data, smooth_residual=True, draws=draws, seed=rng),
+        "WFMM": fdalab.wfmm(formula, study.data, **options),
+        "FAMM": fdalab.famm(formula, study.data, smooth_residual=True, **options),
     }
     rows = []
     for method, fit in fits.items():
