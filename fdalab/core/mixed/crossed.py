@@ -208,7 +208,7 @@ class CrossedModels:
         zvz = (sums.zz - product(transpose(half_z), half_z)).transpose(2, 0, 1, 3)
         zvd = (sums.zd - product(transpose(half_z), solved.half_d)).transpose(2, 0, 1, 3)
         wvw = np.einsum("njajb->nabj", solved.dvd[:, :m, :m].reshape(count, *shape, *shape))
-        wvd = solved.dvd[:, :m].reshape(count, *shape, c.shape[1]).transpose(0, 2, 3, 1)
+        wvd = solved.dvd[:, :m].reshape(count, *shape, solved.dvd.shape[-1]).transpose(0, 2, 3, 1)
 
         gradients, bends, pulls, projected = [], [], [], []
         factors = self.structure.factors(theta)
@@ -216,9 +216,8 @@ class CrossedModels:
             (small, large), factors, (wvw, zvz), (wvd, zvd), strict=True
         ):
             r = solved.scaled[:, None] @ with_d
-            slope = own.sum(axis=-1) - np.einsum(
-                "nabk,nk->nab", np.vecdot(r[:, :, None], r[:, None]), c
-            )
+            squares = np.vecdot(r[:, :, None], r[:, None])
+            slope = own.sum(axis=-1) - np.einsum("nabk,nk->nab", squares, c)
             moved = side.pattern @ axes_last(factor).mT[:, None]
             directions = moved + moved.mT  # d Psi / d theta: (model, theta, q, q)
             gradients.append(np.einsum("nab,ntab->nt", slope, directions))

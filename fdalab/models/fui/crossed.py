@@ -15,8 +15,9 @@ from fdalab.core.inference.two_way import TwoWayContributions
 from fdalab.core.linalg import blocks
 from fdalab.core.mixed.crossed import CrossedModels, CrossedStructure, cross_structures
 from fdalab.core.mixed.crossed_influence import two_way_influence
-from fdalab.core.mixed.models import Influence, MixedFit, map_blocks
+from fdalab.core.mixed.models import Influence, MixedFit
 from fdalab.core.mixed.structure import Term
+from fdalab.core.parallel import map_blocks
 from fdalab.data.design import Design, RandomTerm
 from fdalab.data.groups import hierarchies, most_within, outermost, refuse_crossed
 from fdalab.data.limits import check_memory

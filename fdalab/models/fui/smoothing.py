@@ -13,7 +13,7 @@ from fdalab.core.arrays import Array
 from fdalab.core.inference.bands import ratio
 from fdalab.core.inference.contributions import Jackknife
 from fdalab.core.splines import Smoother, in_pieces, no_smoother, spline_smoother
-from fdalab.models.support import LinearSupport
+from fdalab.models.support import Support
 
 LIGHTER = 9.0  # the band's penalty is the estimate's divided by this,
 LEAST_DF = 12.0  # and leaves at least these degrees of freedom: weak signals get oversmoothed
@@ -24,7 +24,7 @@ FEWEST_POINTS = 4  # that are worth a spline
 class Splines:
     """The user's choice of smoother. Each function gets one that reads only its own locations."""
 
-    support: LinearSupport
+    support: Support
     knots: int
     period: float | None
     criterion: str  # "gcv", "reml" or "none"
