@@ -4,7 +4,6 @@ Run ``python benchmarks/famm.py``. R takes a few minutes; ``--no-r`` leaves it o
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +31,9 @@ def against_bam() -> None:
     data = simulate(seed=1).data
     rows = pd.DataFrame({"id": data["id"], "x": data["x"]})
     peers = run_r(MODEL.read_text() + PEER, rows=rows, y=pd.DataFrame(data["y"]))
-    ours = cpu_seconds(partial(fdalab.famm, FORMULA, data))
+    ours = cpu_seconds(lambda: fdalab.famm(FORMULA, data).bands())
     report("I = 50, J = 5, L = 50, against bam", ours, peers["same"]["seconds"], 30)
-    bands = fdalab.famm(FORMULA, data).bands()
+    bands = fdalab.famm(FORMULA, data, inference="published").bands()
     for name, peer in peers.items():
         estimate, se = (np.transpose(peer[key]).ravel() for key in ("estimate", "se"))
         gaps = {"curve / se": (bands["estimate"] - estimate) / se, "se": bands["se"] / se - 1}
@@ -45,7 +44,7 @@ def against_bam() -> None:
 
 def seconds(method: str, subjects: int, repeats: int) -> float:
     data = simulate(subjects=subjects, seed=1).data
-    return cpu_seconds(partial(getattr(fdalab, method), FORMULA, data, seed=1), repeats)
+    return cpu_seconds(lambda: getattr(fdalab, method)(FORMULA, data, seed=1).bands(), repeats)
 
 
 def main() -> None:

@@ -19,7 +19,9 @@ result <- median(replicate(3, cpu(lapply(names, one))))
 
 def fit_and_test(study: Simulation) -> None:
     """From the table to a p-value: five cross-validations, the bands and a 500-draw test."""
-    fdalab.fmem(study.formula, study.data, draws=500, seed=1).test("x2")
+    fit = fdalab.fmem(study.formula, study.data, draws=500, seed=1)
+    fit.bands()
+    fit.test("x2")
 
 
 def long_grid(locations: int) -> float:

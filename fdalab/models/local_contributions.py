@@ -71,6 +71,13 @@ def local_contributions(
     return Contributions(coef, centre, steps, parts, subject_signs(design, draws, rng))
 
 
+def working_size(design: Design, draws: int) -> int:
+    """About how many numbers ``local_contributions`` holds at once, for the memory checks."""
+    y, terms, subjects = design.response.values, len(design.fixed), int(design.subject.max()) + 1
+    per_term = 8 + 6 * terms * np.isnan(y).any()  # gaps make the information differ by location
+    return int(terms * (2 * y.size + per_term * subjects * y.shape[1]) + 3 * draws * subjects)
+
+
 def _least_smoothing(
     regression: Regression, bandwidth: float, step: float
 ) -> tuple[float, Array, Array]:

@@ -6,6 +6,7 @@ from fdalab.core.arrays import Array
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
 from fdalab.models.basis_fit import Standardised
+from fdalab.models.local_contributions import working_size
 
 _MAX_GAP_WORK = 2e10  # the sum over subjects of their number of missing values, cubed
 
@@ -23,7 +24,7 @@ def check_size(arrays: Standardised, coefficients: int, basis_size: int, draws: 
         )
     numbers = (
         8 * rows * points
-        + 4 * arrays.structure.subjects * terms * (terms if gaps.any() else 1) * points
+        + working_size(arrays.design, draws)
         + 3 * (draws + coefficients) * terms * points
         + 6 * basis_size * arrays.structure.subjects * q * (q + terms)
         + (basis_size + 10) * coefficients**2

@@ -16,6 +16,7 @@ from fdalab.errors import InputError
 from fdalab.models.fmem import steps
 from fdalab.models.fmem.result import SMOOTHERS, Layout
 from fdalab.models.fmem.surfaces import gram_matrices
+from fdalab.models.local_contributions import working_size
 from fdalab.models.support import LinearSupport
 
 NEEDS = Needs("fmem", response="curve", curves="no", nesting=False)
@@ -26,13 +27,11 @@ def check_size(design: Design, bins: int, draws: int) -> None:
     rows, points = design.response.values.shape
     subjects, terms = design.subject.max() + 1, len(design.fixed)
     random = len(design.random[0].columns) if design.random else 0
-    arrays = rows * (8 + 3 * terms + random**2) + subjects * (6 * terms**2 + 2 * random**2)
+    arrays = rows * (8 + 3 * terms + random**2) + subjects * (3 * terms**2 + 2 * random**2)
     surfaces = (12 * (random**2 + 1) + 24) * min(bins, points) ** 2
+    surfaces += 6 * subjects * (random**2 + 1) ** 2
     check_memory(
-        8.0
-        * (
-            points * (arrays + (terms + 3) * draws) + surfaces + 6 * subjects * (random**2 + 1) ** 2
-        ),
+        8.0 * (points * (arrays + (terms + 3) * draws) + surfaces + working_size(design, draws)),
         f"fmem on {rows:,} curves of {points:,} points",
         "Use fewer rows, terms, draws or bins, or average neighbouring points.",
     )

@@ -6,6 +6,7 @@ from fdalab.data.arguments import show
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
 from fdalab.models.basis_fit import Standardised
+from fdalab.models.local_contributions import working_size
 from fdalab.models.wfmm.wavelets import orthogonal_wavelets
 
 _MAX_MISSING = 0.2
@@ -32,4 +33,5 @@ def check_size(arrays: Standardised, chains: int, draws: int) -> None:
         )
     per_model = (2 * terms + 8) * rows + 5 * arrays.structure.subjects * q * (q + terms + 1)
     numbers = points * (chains * per_model + 10 * draws * terms + 4 * points)
+    numbers += working_size(arrays.design, draws)
     check_memory(8 * numbers, f"wfmm on {rows:,} curves of {points:,} points")
