@@ -3,13 +3,15 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import fdalab
 from fdalab.simulate import cui2022, kong2024, ma2018
 from fdalab.studies import bundle, pick, sweep
 
 study = cui2022.simulate(subjects=30, seed=1)
-study.data.to_excel("curves.xlsx", index=False)
+table = pd.DataFrame(study.data["y"], columns=[f"y_{k}" for k in range(len(study.grid))])
+table.assign(id=study.data["id"], x=study.data["x"]).to_excel("curves.xlsx", index=False)
 for method in (fdalab.fui, fdalab.fmem, fdalab.famm, fdalab.wfmm):
     fit = method("y ~ x + (1 | id)", fdalab.read("curves.xlsx"), grid=study.grid)
     assert np.corrcoef(fit.coef["x"], study.coef["x"])[0, 1] > 0.9, fit
