@@ -33,7 +33,12 @@ def one_replicate(rng, subjects, visits, noise, reading):
     tables = []
     for rule in ("gcv", "reml"):
         fit = fdalab.sofr_spline(
-            study.formula, study.data, grid=study.grid, smoothing=rule, denoise=noise > 0
+            study.formula,
+            study.data,
+            grid=study.grid,
+            smoothing=rule,
+            denoise=noise > 0,
+            inference="published",
         )
         for term, band in fit.bands().groupby("term"):
             truth = study.coef[term].to_numpy()

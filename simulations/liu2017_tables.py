@@ -61,7 +61,12 @@ def one_replicate(rng, subjects, visits, noise, reading):
     rows = [{"method": "oracle", **slope_errors(study, oracle(study))}]
     for rule in ("gcv", "reml"):
         fit = fdalab.sofr_spline(
-            study.formula, study.data, grid=study.grid, smoothing=rule, denoise=noise > 0
+            study.formula,
+            study.data,
+            grid=study.grid,
+            smoothing=rule,
+            denoise=noise > 0,
+            inference="published",
         )
         slopes = {
             term: (slope.to_numpy(), fit.individual_slopes(term, deviation=True).to_numpy().T)

@@ -27,7 +27,7 @@ def fit(data):
 def test_against_lme4_and_rlrsim(case):
     data = simulate(**case["options"]).data
     data = data.drop(data.index[:: case["step"]]) if case["step"] else data
-    options = {"components": case["components"]}
+    options = {"components": case["components"], "inference": "published"}
     for variances in ("none", "equal", "unequal"):
         fit = fdalab.sofr_fpca(FORMULA, data, variances=variances, **options)
         assert fit.deviance == pytest.approx(case["deviance"][variances], abs=1e-6)
@@ -79,13 +79,16 @@ def test_the_slope_functions_are_recovered():
     assert total == pytest.approx(1.5, rel=0.35)
 
 
-def test_bands_hold_the_error_of_the_eigenfunctions():
+@pytest.mark.parametrize("inference", ["robust", "published"])
+def test_bands_hold_the_error_of_the_eigenfunctions(inference):
     truth, rng, slopes = simulate(seed=2), np.random.default_rng(0), []
     smooth = truth.scores @ truth.eigenfunctions.T
     y = truth.scores.sum(axis=1) + 1e-3 * rng.standard_normal(len(smooth))
     for _ in range(30):
         table = {"y": y, "x": smooth + 0.5 * rng.standard_normal(smooth.shape)}
-        fit = fdalab.sofr_fpca("y ~ x", table, components=3, basis_size=30, penalty=0)
+        fit = fdalab.sofr_fpca(
+            "y ~ x", table, components=3, basis_size=30, penalty=0, inference=inference
+        )
         slopes.append(fit.coef["x"])
     # The response is all but exact, so nearly all of the spread comes from the eigenfunctions.
     assert (fit.bands()["se"] ** 2).mean() == pytest.approx(np.var(slopes, axis=0).mean(), rel=0.2)

@@ -42,7 +42,7 @@ def test_infinite_smoothing_gives_the_reml_fit_of_statsmodels(data):
     """Straight slopes make an ordinary mixed model, with a block of D for the curve."""
     own = np.random.default_rng(5).normal(size=(25, 2)) @ [T**0, 3 * T - 1.5]
     y = data["y"] + data["x"] * own[data["id"]] @ WEIGHTS
-    ours = fit_to(data | {"y": y}, smoothing=1e9, random_smoothing=1e9)
+    ours = fit_to(data | {"y": y}, smoothing=1e9, random_smoothing=1e9, inference="published")
     line = np.column_stack([T**0, T])
     x = np.column_stack([np.ones(len(y)), data["w"], data["x"] * WEIGHTS @ line])
     free = MixedLMParams.from_components(np.ones(4), cov_re=np.eye(4))
@@ -60,7 +60,7 @@ def test_infinite_smoothing_gives_the_reml_fit_of_statsmodels(data):
 def test_estimates_and_intervals_are_equations_8_and_11_in_the_full_basis(data):
     """The curves span 10 of the 17 dimensions, and the penalty alone bounds the other seven."""
     ours, splines = (
-        fit_to(data, "y ~ w + x + (0 + x | id)", smoothing=1e-3),
+        fit_to(data, "y ~ w + x + (0 + x | id)", smoothing=1e-3, inference="published"),
         BSplines.even(0, 1, 17),
     )
     weighted, variance = data["x"] * WEIGHTS, ours.residual_sd**2

@@ -195,6 +195,22 @@ def eigenfunction_error(
     return np.sqrt(variance) * (smoothed - smoothed @ integrals @ functions.T)
 
 
+def eigenfunction_steps(
+    coef: Array, found: Decomposition, centred: Array, basis: Array, weights: Array
+) -> Array:
+    """Each curve's share (curve, location) of the error in ``sum of coef_k phi_k``, to first order.
+
+    A curve with score xi_k turns the k-th eigenfunction by xi_k / (curves * value_k) times its own
+    smoothed residual. Unlike ``eigenfunction_error``, this does not take that to be white noise.
+    """
+    values, functions = found.values[: len(coef)], found.functions[:, : len(coef)]
+    own, seen = scores(centred, values, functions, float(found.noise)), ~np.isnan(centred)
+    residuals = np.where(seen, centred - own @ functions.T, 0.0) / np.maximum(seen.sum(axis=0), 1)
+    smoothed = (residuals @ basis * (1.0 if found.kept is None else found.kept)) @ basis.T
+    outside = smoothed - (smoothed * weights) @ functions @ functions.T
+    return (own @ (coef / values))[:, None] * outside
+
+
 def score_weights(values: Array, functions: Array, noise: Array) -> Array:
     """The matrix (..., location, component) from a complete, centred curve to its scores."""
     ridge = (noise[..., None] / values)[..., None] * np.eye(values.shape[-1])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.grid import varies
+from fdalab.core.grid import quadrature_weights, varies
 from fdalab.core.inference.bands import runs
 from fdalab.errors import InputError
 
@@ -24,6 +24,11 @@ class CurveSupport:
     estimated: Array  # flags: the curves differ here, or this is a short gap that is bridged
     constant: Array  # the value that all the curves have where nothing is estimated, or NaN
     bridged: Array  # flags
+
+    @property
+    def weights(self) -> Array:
+        """Those of the whole grid's trapezoid rule, at the estimated positions."""
+        return quadrature_weights(self.grid)[self.estimated]
 
     def widen(self, values: Array, elsewhere: Array | float) -> Array:
         """Put ``values`` (estimated position, ...) on the whole grid."""

@@ -1,5 +1,6 @@
 """Functional principal component analysis of dense, gappy or sparse curves."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 
 from fdalab.core import fpca as core
 from fdalab.core.arrays import Array
-from fdalab.core.grid import quadrature_weights
 from fdalab.data.arguments import check_choice, check_positive
 from fdalab.data.build import build_curves
 from fdalab.data.design import Data, Grid
@@ -87,8 +87,7 @@ def decompose(
     _check_basis(basis_size, degree, len(grid))
     intervals = max((basis_size or BASIS_SIZE["pace"]) - degree, 1)  # only PACE meets gaps
     support = curve_support(used, grid, np.ptp(grid) / intervals, name)
-    used, points = used[:, support.estimated], grid[support.estimated]
-    weights = quadrature_weights(grid)[support.estimated]
+    used, points, weights = used[:, support.estimated], grid[support.estimated], support.weights
     method = _method(method, used, name)
     size = _basis_size(basis_size, degree, method, len(points))
     if penalty is not None:
@@ -96,9 +95,8 @@ def decompose(
     per_curve = 5 * len(grid) + (3 * size**2 if method == "pace" else size)
     check_memory(8 * len(values) * per_curve, f"fpca of {len(values):,} curves of {name!r}")
 
-    basis = None
+    basis, roughness = core.smoother_basis(points, size, degree)
     if method == "face":
-        basis, roughness = core.smoother_basis(points, size, degree)
         mean, total = used.mean(axis=0), np.asarray(used.var(axis=0).sum())
         coordinates = (used - mean) @ basis
         moments = coordinates.T @ coordinates / len(used)
@@ -107,11 +105,14 @@ def decompose(
     else:
         mean, found, aic = core.pace(points, weights, used, size, degree, penalty)
     count = _count(components, found.values, aic, name)
-    if undersmooth and basis is not None and penalty is None:
+    left_out = found.values[count:].sum()
+    if undersmooth and method == "face" and penalty is None:
         sharp = core.face(weights, basis, roughness, moments, total, None, len(used))
-        joined = np.append(sharp.values[:count], found.values[count:])
-        found = core.Decomposition(joined, sharp.functions, found.noise, sharp.kept)
-    return PrincipalComponents(values, support, rows, mean, found, count, basis)
+        found = replace(sharp, noise=found.noise)
+    counts = count, int(aic.argmin()) + 1
+    return PrincipalComponents(
+        values, support, rows, mean, found, counts, left_out, (basis, roughness)
+    )
 
 
 class PrincipalComponents:
@@ -129,38 +130,41 @@ class PrincipalComponents:
         rows: pd.Index,
         mean: Array,
         found: core.Decomposition,
-        count: int,
-        basis: Array | None,
+        counts: tuple[int, int],
+        left_out: float,
+        splines: tuple[Array, Array],
     ) -> None:
-        """``mean``, ``found`` and ``basis`` cover only the positions that are estimated."""
+        """``mean``, ``found`` and ``splines`` cover only the positions that are estimated.
+
+        ``counts`` are of the components kept, and of those that AIC can tell from noise.
+        ``left_out`` is the variance of the components that are not kept.
+        """
+        count, self._signal = counts[0], max(counts)
         positions = pd.Index(support.grid, name="s")
         numbers = pd.RangeIndex(1, count + 1, name="component")
-        self._support, self._mean, self._found, self._basis = support, mean, found, basis
-        self.method = "pace" if basis is None else "face"
+        self._support, self._mean, self._found = support, mean, found
+        self._basis, self._roughness = splines
+        self.method = "pace" if found.kept is None else "face"
         self.mean = pd.Series(support.widen(mean, support.constant), positions, name="mean")
         self.eigenvalues = pd.Series(found.values[:count], numbers, name="eigenvalue")
         flat = np.where(np.isnan(support.constant), np.nan, 0.0)
         functions = support.widen(found.functions[:, :count], flat)
         self.eigenfunctions = pd.DataFrame(functions, positions, numbers)
-        self.variance_share = (self.eigenvalues / found.values.sum()).rename("variance share")
+        total = self.eigenvalues.sum() + left_out
+        self.variance_share = (self.eigenvalues / total).rename("variance share")
         self.noise_variance = float(found.noise)
         self.scores = pd.DataFrame(self._score(values), rows, numbers)
         self._gaps, self._notes = int(np.isnan(values).sum()), support.notes()
         if empty := int(np.isnan(values).all(axis=1).sum()):
             self._notes.append(f"{empty} curves have no values; their scores are zero.")
 
-    def _score(self, values: Array) -> Array:
-        centred, count = values[:, self._support.estimated] - self._mean, len(self.eigenvalues)
-        eigenvalues, functions = self._found.values[:count], self._found.functions[:, :count]
-        return core.scores(centred, eigenvalues, functions, self.noise_variance)
+    def _centred(self, values: Array) -> Array:
+        return values[:, self._support.estimated] - self._mean
 
-    def _error(self, function: Array) -> Array:
-        """``core.eigenfunction_error``, which has no counterpart for PACE."""
-        if self._basis is None:
-            return np.empty((0, len(function)))
-        (curves, count), estimated = self.scores.shape, self._support.estimated
-        weights = quadrature_weights(self._support.grid)[estimated]
-        return core.eigenfunction_error(function, self._found, count, self._basis, weights, curves)
+    def _score(self, values: Array, count: int | None = None) -> Array:
+        first = slice(count or len(self.eigenvalues))
+        eigenvalues, functions = self._found.values[first], self._found.functions[:, first]
+        return core.scores(self._centred(values), eigenvalues, functions, self.noise_variance)
 
     def transform(self, curves: Any) -> pd.DataFrame:
         """The scores of other curves on the same grid. They may have gaps."""

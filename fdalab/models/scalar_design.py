@@ -12,6 +12,7 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.mixed.structure import subject_products, subject_sums
+from fdalab.data.arguments import check_choice
 from fdalab.data.build import build_design
 from fdalab.data.design import Column, Data, Design, Grid, Needs
 from fdalab.errors import InputError
@@ -25,16 +26,20 @@ class Expansion:
     support: CurveSupport  # the positions at which the slope can be estimated
     basis: Array  # (estimated position, k)
     regressors: Callable[[Array], Array]  # curves (row, position) -> (row, k)
-    # For an estimated basis: a function -> a root (direction, estimated position) of its error.
+    # An estimated basis has errors of its own. One known by formula is a map from a slope to a
+    # root (direction, estimated position) of its covariance. One measured from the data is a map
+    # from the coefficients to each row's share of it (row, estimated position).
     basis_error: Callable[[Array], Array] | None = None
+    basis_steps: Callable[[Array], Array] | None = None
 
     def on_grid(self, coefficients: Array) -> Array:
         """Coefficients (k, ...) as functions (position, ...), NaN where nothing is estimated."""
         return self.support.widen(self.basis @ coefficients, np.nan)
 
 
-def scalar_design(formula: str, data: Data, grid: Grid, method: str) -> Design:
+def scalar_design(formula: str, data: Data, grid: Grid, inference: str, method: str) -> Design:
     """Read the formula, and refuse the random terms that no scalar-response model takes."""
+    check_choice("inference", inference, ("robust", "published"))
     design = build_design(formula, data, grid=grid, needs=Needs(method, "number", "required"))
     curves = [column.name for column in design.fixed if column.is_curve]
     if len(groups := list(dict.fromkeys(term.group for term in design.random))) > 1:

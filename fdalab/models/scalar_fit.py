@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import stdtr
 
 from fdalab.core.arrays import Array, Seed
-from fdalab.core.grid import quadrature_weights
 from fdalab.core.inference.bands import Band, band_from_draws, covariance_root, multiplier_draws
 from fdalab.data.arguments import seeded
 from fdalab.data.design import Design
@@ -22,6 +21,7 @@ from fdalab.errors import InputError
 from fdalab.models.curve_fit import describe
 from fdalab.models.curve_support import CurveSupport
 from fdalab.models.scalar_design import Expansion, per_subject, random_columns, regressors, spans
+from fdalab.models.scalar_robust import FlexibleModel, RobustFit
 from fdalab.results.fit import Fit, Function
 from fdalab.results.plots import COLOURS, legend_below, panels, plain
 
@@ -52,15 +52,18 @@ def _root(covariance: Array) -> Array:
 
 def _on_grid(support: CurveSupport, estimate: Array, band: Band) -> Function:
     """A slope and its band at the estimated positions, with NaN at all the others."""
-    centre, se = support.widen(band.centre, np.nan), support.widen(band.se, np.nan)
-    whole = Band(centre, se, band.maxima, df=band.df)
-    return Function(support.grid, support.widen(estimate, np.nan), whole)
+    df = np.broadcast_to(band.df, estimate.shape)
+    estimate, centre, se, df = (
+        support.widen(values, np.nan) for values in (estimate, band.centre, band.se, df)
+    )
+    return Function(support.grid, estimate, Band(centre, se, band.maxima, df=df))
 
 
 class ScalarFit(Fit):
     """``fixed`` and ``random`` expand each curve's population and subject-specific slopes.
 
-    Bands are Gaussian and take the variances as known. The other options are those of ``Fit``.
+    Given a ``flexible`` model, the population's bands and standard errors are robust. Otherwise
+    they are Gaussian and take the variances as known. The other options are those of ``Fit``.
     """
 
     def __init__(
@@ -70,6 +73,7 @@ class ScalarFit(Fit):
         fixed: dict[str, Expansion],
         random: dict[str, Expansion],
         estimates: Estimates,
+        flexible: FlexibleModel | None,
         *,
         facts: dict[str, object],
         tables: dict[str, pd.DataFrame] | None = None,
@@ -83,25 +87,38 @@ class ScalarFit(Fit):
         self._seed = int(seeded(seed).integers(2**63))
         self._x, self._z = self._matrices(design)
         self._predict_effects()
-        functions = {
-            name: self._function(
-                name,
-                fixed[name].basis,
-                estimates.coef[at],
-                estimates.coef_covariance[at, at],
-            )
-            for name, at in self._at.items()
-            if name in self._grids
-        }
+        self._flexible = flexible
         own = {"Scalar coefficients": self.scalar_coef} if len(self.scalar_coef) else {}
+        shared = {
+            "residual sd": f"{self.residual_sd:.4g}",
+            "inference": "published" if flexible is None else "robust",
+        }
         super().__init__(
             title,
-            functions,
-            facts=describe(design) | facts | {"residual sd": f"{self.residual_sd:.4g}"},
+            {},
+            facts=describe(design) | facts | shared,
             units=f"slope of {design.response.name}",
             tables=own | (tables or {}),
             notes=[*design.notes, *self._cautions(), *notes],
         )
+
+    def _make_functions(self) -> dict[str, Function]:
+        functions, found = {}, self._estimates
+        for name, expansion in self._fixed.items():
+            at = self._at[name]
+            if self._robust is None:
+                parts = expansion.basis, found.coef[at], found.coef_covariance[at, at]
+                functions[name] = self._gaussian(name, *parts)
+            else:
+                own = self._robust.estimate(name, expansion.basis @ found.coef[at], self._seed)
+                functions[name] = _on_grid(expansion.support, own.value, own.band)
+        return functions
+
+    @cached_property
+    def _robust(self) -> RobustFit | None:
+        if self._flexible is None:
+            return None
+        return RobustFit(self._flexible, self._design, self._weigh, self._estimates.noise_variance)
 
     def _cautions(self) -> Iterator[str]:
         """What a reader should know before trusting the fit."""
@@ -129,8 +146,9 @@ class ScalarFit(Fit):
         at, expansion = self._own_at[name], self._random[name]
         root = _root(self._estimates.random_covariance[at, at])
         added = np.mean(np.sum((self._z[:, at] @ root.T) ** 2, axis=1))
-        weights = quadrature_weights(self._grids[name])[expansion.support.estimated]
-        variances = np.linalg.svdvals(root @ expansion.basis.T * np.sqrt(weights)) ** 2
+        variances = (
+            np.linalg.svdvals(root @ expansion.basis.T * np.sqrt(expansion.support.weights)) ** 2
+        )
         present = added > ABSENT * self._estimates.noise_variance
         return bool(present and len(root) > 1 and variances[0] > COLLAPSED * variances.sum())
 
@@ -142,15 +160,26 @@ class ScalarFit(Fit):
     def _predict_effects(self) -> None:
         """Each subject's best linear unbiased predictor, and the parts of its error."""
         found, design, x, z = self._estimates, self._design, self._x, self._z
-        width, root = z.shape[1], _root(found.random_covariance / found.noise_variance)
-        columns = np.column_stack([z @ root.T, x, design.response.values - x @ found.coef])
-        products = per_subject(design.subject, z @ root.T, columns)
-        gain = root.T @ np.linalg.inv(products[..., :width] + np.eye(width))
-        self._effects = (gain @ products[..., -1:])[..., 0]  # (subject, q)
-        self._given_coef = found.noise_variance * gain @ root  # (subject, q, q) their covariance
-        self._pull = gain @ products[..., width:-1]  # (subject, q, p) minus d effects / d coef
+        root = _root(found.random_covariance / found.noise_variance)
+        self._white = z @ root.T  # regressors of independent effects with the noise's variance
+        gram = per_subject(design.subject, self._white, self._white)
+        self._gain = root.T @ np.linalg.inv(gram + np.eye(len(root)))
+        self._given_coef = found.noise_variance * self._gain @ root  # (subject, q, q) covariance
+        predicted = self._blup(np.column_stack([x, design.response.values - x @ found.coef]))
+        self._effects = predicted[..., -1]  # (subject, q)
+        self._pull = predicted[..., :-1]  # (subject, q, p) minus d effects / d coef
 
-    def _function(self, name: str, basis: Array, coef: Array, covariance: Array) -> Function:
+    def _blup(self, columns: Array) -> Array:
+        """The effects (subject, q, k) that each of ``columns`` (row, k) would give as residuals."""
+        return self._gain @ per_subject(self._design.subject, self._white, columns)
+
+    def _weigh(self, columns: Array) -> Array:
+        """V^-1 ``columns`` (row, k), which is what is left of them after the random effects."""
+        predicted, codes = self._blup(columns), self._design.subject
+        return columns - sum(z[:, None] * predicted[codes, k] for k, z in enumerate(self._z.T))
+
+    def _gaussian(self, name: str, basis: Array, coef: Array, covariance: Array) -> Function:
+        """The slope ``basis @ coef``, with the bands of the coefficients' ``covariance``."""
         root, estimate = _root(covariance) @ basis.T, basis @ coef
         if (basis_error := self._fixed[name].basis_error) is not None:
             root = np.vstack([root, basis_error(estimate)])
@@ -161,7 +190,11 @@ class ScalarFit(Fit):
     @property
     def coef(self) -> pd.DataFrame:
         """The slope functions, one column a curve. Each is NaN where it was not estimated."""
-        return super().coef.sort_index()
+        slopes = {name: pd.Series(self._slope(name), grid) for name, grid in self._grids.items()}
+        return pd.DataFrame(slopes).rename_axis("s").sort_index()
+
+    def _slope(self, name: str) -> Array:
+        return self._fixed[name].on_grid(self._estimates.coef[self._at[name]])
 
     @property
     def residual_sd(self) -> float:
@@ -170,12 +203,17 @@ class ScalarFit(Fit):
 
     @property
     def scalar_coef(self) -> pd.DataFrame:
-        """The terms that are numbers: estimate, standard error and two-sided Wald p-value."""
-        at = {name: span.start for name, span in self._at.items() if name not in self._grids}
-        estimate = self._estimates.coef[list(at.values())]
-        se = np.sqrt(np.diag(self._estimates.coef_covariance))[list(at.values())]
-        pvalue = 2 * ndtr(-np.abs(estimate / se))
-        return pd.DataFrame({"estimate": estimate, "se": se, "pvalue": pvalue}, index=list(at))
+        """The terms that are numbers: estimate, standard error and two-sided p-value."""
+        rows, found = {}, self._estimates
+        for name in (name for name in self._at if name not in self._grids):
+            at = self._at[name]
+            value = centre = found.coef[at]
+            se, df = np.sqrt(np.diag(found.coef_covariance)[at]), np.full(1, np.inf)
+            if self._robust is not None:
+                own = self._robust.estimate(name, value, self._seed)
+                centre, se, df = own.centre, own.se, own.df
+            rows[name] = np.concatenate([value, se, 2 * stdtr(df, -np.abs(centre / se))])
+        return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "se", "pvalue"])
 
     def predict(self, new: Any = None, *, population: bool = False) -> pd.Series:
         """The expected response for each row of ``new``, or of the training data.
@@ -230,7 +268,7 @@ class ScalarFit(Fit):
         name = self._varying(term)
         slopes = self._random[name].on_grid(self._effects[:, self._own_at[name]].T)
         if not deviation:
-            slopes += self._functions[name].estimate[:, None]
+            slopes += self._slope(name)[:, None]
         return pd.DataFrame(slopes, pd.Index(self._grids[name], name="s"), self._labels)
 
     def individual_bands(
@@ -238,7 +276,8 @@ class ScalarFit(Fit):
     ) -> pd.DataFrame:
         """``bands`` for ``individual_slopes``: one row a subject and position.
 
-        They are prediction bands, and include the error of the population's coefficients.
+        They are prediction bands, and include the error of the population's coefficients. They
+        trust the fitted model, whatever ``inference`` was: one subject cannot be left out.
         """
         name = self._varying(term)
         at, own_at, found = self._at[name], self._own_at[name], self._estimates
@@ -250,7 +289,7 @@ class ScalarFit(Fit):
             covariance = through @ found.coef_covariance @ through.T
             covariance[len(shared) :, len(shared) :] += given[own_at, own_at]
             coef = np.append(shared @ found.coef, effect[own_at])
-            tables.append(self._function(name, basis, coef, covariance).table(level))
+            tables.append(self._gaussian(name, basis, coef, covariance).table(level))
         joined = pd.concat(tables, keys=self._labels, names=["subject", None])
         return joined.reset_index(0).reset_index(drop=True)
 
@@ -271,8 +310,7 @@ class ScalarFit(Fit):
         figure, (panel,) = panels(1, axes)
         lines = panel.plot(slopes.index, slopes.to_numpy(), color=COLOURS[5], lw=0.7, alpha=0.7)
         lines[0].set_label("subjects")
-        population = self._functions[name].estimate
-        panel.plot(slopes.index, population, color=COLOURS[1], lw=2, label="population")
+        panel.plot(slopes.index, self._slope(name), color=COLOURS[1], lw=2, label="population")
         panel.set(title=plain(name), xlabel=plain(xlabel), ylabel=plain(self._units))
         if axes is None:
             legend_below(figure)

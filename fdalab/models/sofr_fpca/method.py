@@ -17,6 +17,7 @@ from fdalab.data.design import Data, Design, Grid
 from fdalab.errors import InputError
 from fdalab.models.fpca import decompose
 from fdalab.models.scalar_design import scalar_design
+from fdalab.models.sofr_fpca.expansions import flexible_model
 from fdalab.models.sofr_fpca.result import FpcaRegression
 from fdalab.models.sofr_fpca.score_model import ScoreModel
 
@@ -31,6 +32,7 @@ def sofr_fpca(
     basis_size: int | None = None,
     degree: int = 3,
     penalty: float | None = None,
+    inference: str = "robust",
     seed: Seed = 0,
 ) -> FpcaRegression:
     """Regress a number on curves, with slope functions that may differ between subjects.
@@ -43,10 +45,22 @@ def sofr_fpca(
         component its own, ``"equal"`` one for all, and ``"none"`` sets them to zero.
     basis_size, degree, penalty: the smoother of ``fpca``. By default FACE smooths less here, as
         the eigenfunctions' bias would pass into the slope functions.
-    seed: for the joint bands.
+    inference: ``"robust"`` bands and standard errors leave out one subject at a time, and allow
+        for the components that were dropped. ``"published"`` ones trust the fitted model.
+    seed: for the joint bands; ``None`` gives fresh draws.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.ma2018 import simulate
+    >>> data = simulate(subjects=20, visits=20, slope_variance=0.5, seed=1).data
+    >>> fit = sofr_fpca("y ~ z + x + (0 + z + x || id)", data)
+    >>> fit.individual_slopes().shape
+    (80, 20)
+    >>> fit.test_random("x").pvalue < 0.001
+    True
     """
     check_choice("variances", variances, ("unequal", "equal", "none"))
-    design = scalar_design(formula, data, grid, "sofr_fpca")
+    design = scalar_design(formula, data, grid, inference, "sofr_fpca")
     counts = _for_each_curve(components, design)
 
     # 1. Each noisy curve (2) gives eigenfunctions phi_k, their number K, and its scores xi_ijk.
@@ -61,7 +75,9 @@ def sofr_fpca(
     reml, random_covariance = model.fit(model.pattern(variances))
 
     # 3. The estimated theta_k and the predicted theta_ik give back the slope functions.
-    return FpcaRegression(model, variances, reml, random_covariance, seed)
+    #    Robust bands, which the paper does not have, come from a fit with more components.
+    flexible = flexible_model(design, found) if inference == "robust" else None
+    return FpcaRegression(model, variances, reml, random_covariance, flexible, seed)
 
 
 def _for_each_curve(components: Any, design: Design) -> Mapping[str, Any]:

@@ -7,6 +7,7 @@ from fdalab.core.arrays import Array, Seed
 from fdalab.core.mixed.models import BOUNDARY, MixedFit
 from fdalab.data.arguments import check_choice, check_count, listing, seeded
 from fdalab.models.scalar_fit import Estimates, ScalarFit
+from fdalab.models.scalar_robust import FlexibleModel
 from fdalab.models.sofr_fpca import rlrt
 from fdalab.models.sofr_fpca.score_model import ScoreModel
 from fdalab.results.summary import HypothesisTest
@@ -22,7 +23,13 @@ class FpcaRegression(ScalarFit):
     """
 
     def __init__(
-        self, model: ScoreModel, variances: str, found: MixedFit, covariance: Array, seed: Seed
+        self,
+        model: ScoreModel,
+        variances: str,
+        found: MixedFit,
+        covariance: Array,
+        flexible: FlexibleModel | None,
+        seed: Seed,
     ) -> None:
         self._model, self._pattern = model, model.pattern(variances)
         self.components, self.deviance = model.components, float(found.deviance[0])
@@ -48,6 +55,7 @@ class FpcaRegression(ScalarFit):
             model.expansions,
             model.expansions,
             Estimates(found.coef[0], found.covariance[0], covariance, found.residual_variance[0]),
+            flexible,
             facts=facts | {"REML criterion": f"{self.deviance:.2f}"},
             tables={"Random effects": table} if index else {},
             notes=self._remarks(found),

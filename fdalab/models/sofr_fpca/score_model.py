@@ -17,15 +17,11 @@ from fdalab.data.design import Design
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
 from fdalab.models.fpca import PrincipalComponents
-from fdalab.models.scalar_design import Expansion, per_subject, random_columns, regressors, spans
+from fdalab.models.scalar_design import per_subject, random_columns, regressors, spans
 from fdalab.models.sofr_fpca import rlrt
+from fdalab.models.sofr_fpca.expansions import expansion
 
 EXACT_SPECTRUM = 2000  # subjects times components; see rlrt.spectrum
-
-
-def _expansion(found: PrincipalComponents) -> Expansion:
-    functions = found.eigenfunctions.to_numpy()[found._support.estimated]
-    return Expansion(found._support, functions, found._score, found._error)
 
 
 class ScoreModel:
@@ -37,7 +33,7 @@ class ScoreModel:
 
     def __init__(self, design: Design, components: dict[str, PrincipalComponents]) -> None:
         self.design, self.components = design, components
-        self.expansions = {name: _expansion(found) for name, found in components.items()}
+        self.expansions = {name: expansion(c, len(design.rows)) for name, c in components.items()}
         self.x = regressors(design.fixed, self.expansions, len(design.rows))
         self.z = regressors(random_columns(design), self.expansions, len(design.rows))
         self.at = spans(random_columns(design), self.expansions)

@@ -13,6 +13,7 @@ from fdalab.core.arrays import Seed
 from fdalab.data.design import Data, Grid
 from fdalab.models.scalar_design import scalar_design
 from fdalab.models.scalar_fit import Estimates
+from fdalab.models.scalar_robust import FlexibleModel
 from fdalab.models.sofr_spline.design import individual, population, standardise
 from fdalab.models.sofr_spline.result import SplineRegression
 from fdalab.models.sofr_spline.smoothing import solve
@@ -20,6 +21,8 @@ from fdalab.models.sofr_spline.terms import curve_terms
 
 T = TypeVar("T")
 PerCurve: TypeAlias = T | Mapping[str, T]
+
+LEAST_DF = 4.0  # that the centre of a robust band keeps beyond what the penalty spares
 
 
 def sofr_spline(
@@ -35,13 +38,14 @@ def sofr_spline(
     smoothing: PerCurve[str | float] = "reml",
     random_smoothing: PerCurve[str | float] = "reml",
     denoise: PerCurve[bool] = False,
+    inference: str = "robust",
     seed: Seed = 0,
 ) -> SplineRegression:
     """Regress a number on curves, with a smooth slope function for each curve and subject.
 
     In ``y ~ w + x + (1 + w + x | id)``, the random effects of numbers are correlated (not with
-    ``||``), and each curve's random slope is independent of the rest. Every option but ``seed``
-    takes one value for all the curves, or a mapping from curve names to values.
+    ``||``), and each curve's random slope is independent of the rest. The options from ``basis``
+    to ``denoise`` take one value for all the curves, or a mapping from curve names to values.
 
     - ``basis``: "bspline" (cubic), or "fourier" for periodic slopes, with ``basis_size``
       functions for the population and ``random_basis_size`` (by default as many) for a subject.
@@ -50,9 +54,19 @@ def sofr_spline(
     - ``smoothing``: the population's lambda: "reml", the paper's "gcv", or a number.
     - ``random_smoothing``: the subjects' lambda: "reml" or a number.
     - ``denoise``: rebuild noisy curves from their principal components. Gaps are always filled.
-    - ``seed``: for the draws behind the joint bands.
+    - ``inference``: "robust" bands and standard errors leave out one subject at a time, and allow
+      for the bias of smoothing. "published" ones are the paper's, from equation (11).
+    - ``seed``: for the draws behind the joint bands; ``None`` gives fresh ones.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.liu2017 import simulate
+    >>> study = simulate(subjects=30, visits=5, seed=1)
+    >>> fit = sofr_spline("y ~ w1 + x1 + x2 + (1 + x1 | id)", study.data, grid=study.grid)
+    >>> fit.coef.shape
+    (101, 2)
     """
-    design = scalar_design(formula, data, grid, "sofr_spline")
+    design = scalar_design(formula, data, grid, inference, "sofr_spline")
 
     # 1. Bases (4) and (5), and the curves reconstructed where need be (section 2.5).
     bases = dict(basis=basis, basis_size=basis_size, random_basis_size=random_basis_size)
@@ -78,4 +92,10 @@ def sofr_spline(
         random_covariance=variance * random.transform @ found.shrunk @ random.transform.T,
         noise_variance=variance,
     )
-    return SplineRegression(design, fixed, random, found, estimates, seed)
+
+    # 5. Robust bands, which the paper does not have, come from the same model with less smoothing.
+    flexible = None
+    if inference == "robust":
+        model = fixed.expansions, fixed.columns, fixed.transform, fixed.roughness
+        flexible = FlexibleModel(*model, found.smoothing, fixed.unseen, LEAST_DF)
+    return SplineRegression(design, fixed, random, found, estimates, flexible, seed)

@@ -7,6 +7,7 @@ from fdalab.core.arrays import Seed
 from fdalab.data.arguments import listing
 from fdalab.data.design import Design
 from fdalab.models.scalar_fit import ABSENT, Estimates, ScalarFit
+from fdalab.models.scalar_robust import FlexibleModel
 from fdalab.models.sofr_spline.design import Individual, Population
 from fdalab.models.sofr_spline.smoothing import Solution
 
@@ -25,6 +26,7 @@ class SplineRegression(ScalarFit):
         random: Individual,
         found: Solution,
         estimates: Estimates,
+        flexible: FlexibleModel | None,
         seed: Seed,
     ) -> None:
         self.smoothing, self.converged = _smoothing_table(fixed, random, found), found.converged
@@ -34,6 +36,7 @@ class SplineRegression(ScalarFit):
             fixed.expansions,
             random.expansions,
             estimates,
+            flexible,
             facts={f"curve {name}": term.describe() for name, term in fixed.terms.items()},
             tables={"Smoothing": self.smoothing},
             notes=fixed.notes + _warnings(design, random, found),

@@ -9,14 +9,13 @@ from fdalab.core.arrays import Array
 from fdalab.data.design import Design
 from fdalab.data.limits import check_memory
 from fdalab.errors import InputError
+from fdalab.models.scalar_penalty import GRID_STEP, penalty_path
 from fdalab.models.sofr_spline import em
 from fdalab.models.sofr_spline.design import Individual, Population
 from fdalab.models.sofr_spline.em import Subjects, expectation, pooled
 
 EXACT = 1e-12  # noise below this share of the response's variance is rounding error
 ROUNDS = 8
-GRID_STEP = 0.05  # in decades of a smoothing parameter
-MARGIN = 4  # decades past the values at which the first and the last coordinate are halved
 
 
 @dataclass(frozen=True)
@@ -94,36 +93,25 @@ def choose_fixed(
 
     ``roughness`` is (curve, fixed). A curve's rule is "gcv", "reml", or None to keep its value.
     GCV is equation (10) with the matrix that really maps y to the fitted values, I - H: it is
-    |H y|^2 / trace(H)^2. One decomposition serves a whole grid of candidates.
+    |H y|^2 / trace(H)^2.
     """
     inverse, weighted, _ = subjects.weigh(shrunk)
     cross = pooled(subjects.fixed, weighted) + subjects.rest  # [W y]' V^-1 [W y]
     squares = pooled(weighted, weighted) + subjects.rest  # [W y]' V^-2 [W y]
     trace = subjects.count - np.sum(1 - np.einsum("ijj->ij", inverse))  # of V^-1
-    freedom = subjects.count - np.sum(~roughness.any(axis=0))
     chosen = current.copy()
     for _ in range(10 if len(chosen) > 1 else 1):
         before = chosen.copy()
         for curve, (own, rule) in enumerate(zip(roughness, rules, strict=True)):
             if rule is None or not own.any():
                 continue
-            halving = np.log10(subjects.count / own[own > 0])
-            grid = 10 ** np.arange(halving.max() + MARGIN, halving.min() - MARGIN, -GRID_STEP)
-            chosen[curve] = grid[-1]
-            root = np.linalg.inv(np.linalg.cholesky(cross[:-1, :-1] + np.diag(chosen @ roughness)))
-            rotation, singular, _ = np.linalg.svd(root * np.sqrt(own))
-            axes = root.T @ rotation
-            kept = 1 / (1 + np.outer(grid - grid[-1], singular**2))  # (candidate, fixed)
-            coef = (kept * (cross[-1, :-1] @ axes)) @ axes.T
+            path = penalty_path(cross, subjects.count, roughness, chosen, curve)
+            score = path.reml
             if rule == "gcv":
-                error = np.column_stack([-coef, np.ones(len(grid))])
-                left = trace - kept @ np.sum(axes * (squares[:-1, :-1] @ axes), axis=0)
-                score = np.sum(error @ squares * error, axis=1) / left**2
-            else:
-                total = np.maximum(cross[-1, -1] - coef @ cross[-1, :-1], 1e-14 * cross[-1, -1])
-                log_dets = np.log(kept).sum(axis=1) + np.sum(own > 0) * np.log(grid)
-                score = freedom * np.log(total) - log_dets
-            chosen[curve] = grid[score.argmin()]
+                error = np.column_stack([-path.coef, np.ones(len(path.coef))])
+                used = np.sum(path.axes * (squares[:-1, :-1] @ path.axes), axis=0)
+                score = np.sum(error @ squares * error, axis=1) / (trace - path.kept @ used) ** 2
+            chosen[curve] = path.candidates[score.argmin()]
         if np.array_equal(chosen, before):
             break
     return chosen

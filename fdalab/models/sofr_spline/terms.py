@@ -9,7 +9,6 @@ import pandas as pd
 
 from fdalab.core.arrays import Array
 from fdalab.core.bases import BSplines
-from fdalab.core.grid import quadrature_weights
 from fdalab.data.arguments import check_choice, check_count, check_flag, check_positive, suggest
 from fdalab.data.design import Column
 from fdalab.errors import InputError
@@ -67,8 +66,7 @@ class CurveTerm:
         check_flag("denoise", self.denoise)
         self._training = column.values
         self._components: PrincipalComponents | None = None
-        self._weights = quadrature_weights(self.grid)[self.support.estimated]
-        self._weighted = self._reconstruct(column.values) * self._weights
+        self._weighted = self._reconstruct(column.values) * self.support.weights
 
     def _check_size(self, option: str, size: int) -> int:
         check_count(option, size, 3 if self.kind == "fourier" else 4)
@@ -113,7 +111,7 @@ class CurveTerm:
         """B and C of equation (6): curves (row, point) against functions (point, k)."""
         if curves is self._training:
             return self._weighted @ functions
-        return self._reconstruct(curves) * self._weights @ functions
+        return self._reconstruct(curves) * self.support.weights @ functions
 
     def describe(self) -> str:
         size = self.fixed.values.shape[1]
