@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.optimize import approx_fprime
 
 from fdalab.core.linalg import (
@@ -114,6 +115,19 @@ def test_laplace_gradient_and_hessian_are_exact(family, nested):
     np.testing.assert_allclose(gradient, slope, atol=1e-4)
     np.testing.assert_allclose(hessian, bend, atol=1e-4)
     np.testing.assert_allclose(by_subject, gradient)
+
+
+@pytest.mark.parametrize("k", [0.1, 30, 999, 1001, 1e5])
+def test_the_negative_binomial_loss_and_its_slopes_in_the_shape(k):
+    family, y = FAMILIES["negative_binomial"], np.array([[0.0], [3], [40], [5000]])
+    eta, alpha = np.log([[2.0], [2], [55], [4000]]), np.log([[k]])
+    loss = family.loss(y, ONE, eta, alpha, None) + family.constant(y, ONE)
+    np.testing.assert_allclose(loss, -stats.nbinom.logpmf(y, k, k / (k + np.exp(eta))))
+    first, second = family.by_alpha(y, ONE, eta, alpha)
+    below, above = (family.loss(y, ONE, eta, alpha + h, None) for h in (-1e-4, 1e-4))
+    np.testing.assert_allclose(first[0], (above - below) / 2e-4, rtol=1e-5, atol=1e-6)
+    below, above = (family.by_alpha(y, ONE, eta, alpha + h)[0][0] for h in (-1e-4, 1e-4))
+    np.testing.assert_allclose(second[0], (above - below) / 2e-4, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["gaussian", *FAMILIES])

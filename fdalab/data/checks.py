@@ -11,7 +11,7 @@ from fdalab.data.design import INTERCEPT, Column, Grid
 from fdalab.data.table import Source, where
 from fdalab.errors import InputError
 
-FAMILIES = ("gaussian", "binomial", "poisson")
+FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial")
 _ALIASED = 1e-11  # the share of a column's length that the columns before it must leave over
 
 

@@ -23,7 +23,12 @@ from fdalab.results.functions import Combination
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SCALES = {"gaussian": "mean of", "binomial": "log odds of", "poisson": "log mean of"}
+SCALES = {
+    "gaussian": "mean of",
+    "binomial": "log odds of",
+    "poisson": "log mean of",
+    "negative_binomial": "log mean of",
+}
 
 
 def describe(design: Design) -> dict[str, object]:

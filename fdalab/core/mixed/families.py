@@ -10,9 +10,13 @@ binomial's shape; for the other families it is empty.
 """
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, polygamma
+from scipy.special import digamma, gammaln, polygamma
 
 from fdalab.core.arrays import Array
+
+# Differences of gamma functions lose their digits as a negative binomial nears the Poisson. Past
+# this shape they come from Stirling's series, whose error is then below 1e-11.
+LARGE_SHAPE = 1000.0
 
 
 class Binomial:
@@ -91,11 +95,7 @@ class NegativeBinomial(Poisson):
 
     def loss(self, y: Array, size: Array, eta: Array, alpha: Array, rate: Array) -> Array:
         k = np.exp(alpha)
-        gammas = betaln(y + 1, k) + np.log(y + k)  # keeps its digits as k grows
-        return size * ((y + k) * np.log1p(np.exp(eta - alpha)) - y * (eta - alpha) + gammas)
-
-    def constant(self, y: Array, size: Array) -> Array:
-        return np.zeros_like(y)
+        return size * ((y + k) * np.log1p(np.exp(eta - alpha)) - y * eta - _gamma_ratio(y, k))
 
     def by_alpha(
         self, y: Array, size: Array, eta: Array, alpha: Array
@@ -109,13 +109,35 @@ class NegativeBinomial(Poisson):
         k = np.exp(alpha)
         *slopes, rate = self.slopes(y, size, eta, alpha)
         slopes += self.higher_slopes(rate, slopes[1])
-        log_term = np.log1p(np.exp(eta - alpha)) - digamma(y + k) + digamma(k)
+        digammas, trigammas = _polygamma_differences(y, k)
+        log_term = np.log1p(np.exp(eta - alpha)) - digammas
         spread = rate * (1 - rate)
         of_k = [size * k * a for a in (log_term, rate, spread, spread * (1 - 2 * rate))]
         first = [own - slope for own, slope in zip(of_k, slopes, strict=True)]
         second = [of_k[j] - of_k[j + 1] - first[j + 1] for j in range(3)]
-        second[0] -= size * k**2 * (polygamma(1, y + k) - polygamma(1, k))
+        second[0] -= size * k**2 * trigammas
         return first, second
+
+
+def _gamma_ratio(y: Array, k: Array) -> Array:
+    """log(Gamma(y + k) / (Gamma(k) k^y)), which tends to zero as k grows."""
+    n = y + k
+    series = (n - 0.5) * np.log1p(y / k) - y + (1 / n - 1 / k) / 12
+    return np.where(k > LARGE_SHAPE, series, gammaln(n) - gammaln(k) - y * np.log(k))
+
+
+def _polygamma_differences(y: Array, k: Array) -> tuple[Array, Array]:
+    """The first two derivatives in k of log Gamma(y + k) - log Gamma(k)."""
+    n = y + k
+    inverses, squares, cubes = -y / (n * k), n**-2 - k**-2, n**-3 - k**-3
+    first, second = (
+        np.log1p(y / k) - inverses / 2 - squares / 12,
+        inverses + squares / 2 + cubes / 6,
+    )
+    return (
+        np.where(k > LARGE_SHAPE, first, digamma(n) - digamma(k)),
+        np.where(k > LARGE_SHAPE, second, polygamma(1, n) - polygamma(1, k)),
+    )
 
 
 def _logistic(eta: Array) -> Array:

@@ -10,21 +10,29 @@ import numpy as np
 
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import axes_last, blocks, product, transpose
-from fdalab.core.mixed.families import POISSON, Family
+from fdalab.core.mixed.families import Family
 from fdalab.core.mixed.laplace import Laplace, Responses
 from fdalab.core.mixed.laplace_derivatives import Derivatives
-from fdalab.core.mixed.models import CONSTANT, OK, SEPARATED, MixedFit, Models
+from fdalab.core.mixed.models import CONSTANT, OK, SEPARATED, TOO_FEW, MixedFit, Models
+from fdalab.core.mixed.separation import DRIFTING, regression
 from fdalab.core.mixed.structure import Structure
 from fdalab.core.optimise import Minimum, minimise
 
 
 class GeneralisedModels(Models):
-    """``size`` (the trials) and ``offset`` are (batch or 1, row). The batch shares one Z."""
+    """``size`` (the trials) and ``offset`` are (batch or 1, row). The batch shares one Z.
+
+    Where the data are separated, ``drift`` (batch, p) is the direction in which the coefficients go
+    to infinity. In that limit the rows that it moves are fitted exactly and add nothing to the
+    deviance, so the model is fitted to the other rows.
+
+    In the fit, ``residual_variance`` is 1 / k for a negative binomial of shape k. For the other
+    families it is Pearson's dispersion, which is near one if they suit the data.
+    """
 
     def __init__(
         self, x: Array, y: Array, structure: Structure, family: Family, size: Array, offset: Array
     ) -> None:
-        super().__init__(x, np.where(size > 0, y, np.nan), structure)
         if len(structure.z) > 1:
             raise ValueError("Random columns that vary along the batch need one model a batch.")
         self.p, self.family, self.laplace = x.shape[2], family, Laplace(family, structure)
@@ -36,16 +44,23 @@ class GeneralisedModels(Models):
                 return np.full((1, 1), usual)
             return np.ascontiguousarray(np.broadcast_to(values, y.shape).T, dtype=float)
 
-        self.data = Responses(
-            self.x,
-            by_row(np.where(self.seen, y, 0.0)),
-            by_row(np.where(self.seen, size, 0.0), 1.0),
-            by_row(np.where(self.seen, offset, 0.0), 0.0),
-        )
-        self._flag(self.data.y.sum(axis=0) == 0, CONSTANT)
-        beta, finite = self._regression()
-        self._flag(~finite & (self.data.y == self.data.size).all(axis=0), CONSTANT)
-        self._flag(~finite, SEPARATED)
+        def set_up(y: Array) -> tuple[Array, Array]:
+            Models.__init__(self, x, y, structure)
+            own, trials, known = (np.where(self.seen, a, 0.0) for a in (y, size, offset))
+            self.data = Responses(self.x, by_row(own), by_row(trials, 1.0), by_row(known, 0.0))
+            return regression(family, self.data, np.flatnonzero(self.status == OK))
+
+        y = np.where(size > 0, y, np.nan)
+        beta, drift = set_up(y)
+        self.drift = np.einsum("mjk,mk->mj", self._kept_units(np.arange(len(y))), drift)
+        if drift.any():
+            moves = np.where(self.seen, (x @ self.drift[:, :, None])[:, :, 0], np.nan)
+            beta, drift = set_up(np.where(np.abs(moves) > DRIFTING, np.nan, y))
+            self.status[self.drift.any(axis=1) & (self.status == TOO_FEW)] = SEPARATED
+            for side in (-1, 1):
+                alike = ~(side * moves <= DRIFTING).any(axis=1)
+                self.status[self.drift.any(axis=1) & alike] = CONSTANT
+        self._flag(drift.any(axis=1) | np.isnan(beta).any(axis=1), SEPARATED)
         self.start = np.hstack([beta, np.zeros((len(y), family.dispersions))])
         self.start = np.hstack([self.start, np.tile(0.7 * structure.start, (len(y), 1))])
 
@@ -55,7 +70,8 @@ class GeneralisedModels(Models):
         (count, k), n, q = self.start.shape, structure.subjects, structure.z.shape[2]
         self.parameters, self.hessian = np.zeros((count, k)), np.zeros((count, k, k))
         self.converged, self.gradients = np.zeros(count, dtype=bool), np.zeros((count, k, n))
-        self.deviance, self.row_weights = np.zeros(count), np.zeros(self.seen.shape)
+        self.deviance, self.pearson = np.zeros((2, count))
+        self.row_weights = np.zeros(self.seen.shape)
         self.effects, self.variance = np.zeros((q, count, n)), np.zeros((q, q, count, n))
 
         # Neighbours in a batch are alike. So a long one starts with a single model, and each block
@@ -83,7 +99,9 @@ class GeneralisedModels(Models):
             deviance=self.deviance[models],
             coef=np.einsum("mjk,mk->mj", units, beta),
             covariance=2 * units @ self._inverse_hessian(models)[:, :p, :p] @ units.mT,
-            residual_variance=np.exp(-alpha.sum(axis=1)),
+            residual_variance=np.exp(-alpha[:, 0])
+            if self.family.dispersions
+            else self.pearson[models],
             random_covariance=structure.covariance(theta),
             effects=self.effects[:, models].transpose(1, 2, 0) @ own.T,
             effects_variance=np.einsum("ab,abms->msa", own, variance),
@@ -125,7 +143,12 @@ class GeneralisedModels(Models):
         self.deviance[models] = at.deviance.sum(axis=1) + 2 * constant
         self.converged[models] = best.converged & np.isfinite(self.deviance[models])
         self.effects[:, models], self.variance[:, :, models] = at.effects, at.variance
-        self.row_weights[models] = at.slopes[1].T
+        residual, weight = at.slopes[:2]
+        self.row_weights[models] = weight.T
+        # The random effects use up degrees of freedom: the sum of the rows' leverages, w v.
+        df = self.seen[models].sum(axis=1) - self.rank[models]
+        df = np.maximum(df - np.einsum("rm,rm->m", weight, at.eta_variance), 1.0)
+        self.pearson[models] = (residual**2 / np.maximum(weight, 1e-300)).sum(axis=0) / df
         self.gradients[models] = Derivatives(self.laplace, at).by_subject()
         # A long step that promises little shows a flat direction, where Newton's method is slow.
         flat = best.converged & (np.abs(best.last_step[:, self.thetas]).max(axis=1) > 0.01)
@@ -190,26 +213,6 @@ class GeneralisedModels(Models):
             objective, start, hessian=hessian, renew=renew, confirm=False, tolerance=tolerance
         )
         return best, effects
-
-    def _regression(self) -> tuple[Array, Array]:
-        """Fit without random effects. Separated data show as steps that never shrink."""
-        family, data = POISSON if self.family.dispersions else self.family, self.data
-        beta = np.zeros((len(self.status), self.p))
-        finite = np.zeros(len(beta), dtype=bool)
-        active = np.flatnonzero(self.status == OK)
-        eta = family.first_guess(data.y, data.size)[:, active]
-        for _ in range(25):
-            some = data.select(active)
-            slope, weight, _ = family.slopes(some.y, some.size, eta, np.empty(0))
-            xwx = some.gram(weight)
-            working = weight * (eta - some.offset) - slope
-            new = (np.linalg.pinv(xwx, hermitian=True) @ some.project(working)[:, :, None])[:, :, 0]
-            settled = np.abs(new - beta[active]).max(axis=1) < 1e-2 / np.sqrt(len(eta))
-            beta[active], finite[active] = new, settled
-            active, eta = active[~settled], some.predictor(new)[:, ~settled]
-            if not active.size:
-                break
-        return beta, finite
 
     def _inverse_hessian(self, models: Array) -> Array:
         """On the boundary some directions of theta are flat. They do not move beta."""

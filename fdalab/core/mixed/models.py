@@ -29,7 +29,7 @@ class MixedFit:
     coef: Array  # (batch, p)
     covariance: Array  # (batch, p, p) of coef, under the model
     theta: Array  # (batch, theta): see Structure
-    residual_variance: Array  # (batch,); one in a generalised model
+    residual_variance: Array  # (batch,); in a generalised model, a dispersion
     random_covariance: Array  # (batch, q, q)
     effects: Array  # (batch, subject, q) conditional modes
     effects_variance: Array  # (batch, subject, q) conditional variances

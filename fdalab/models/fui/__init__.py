@@ -9,7 +9,8 @@ Read in this order:
    ``_moments``, Algorithm 1 is ``BootstrapCovariance``, and Algorithm 2 is ``GaussianErrors``.
 5. ``result``: what the user gets. ``checks`` holds the refusals and the summary's notes.
 6. Beyond the paper: ``crossed`` has steps 1 and 3 for subjects crossed with items. ``power``
-   plans a study's size, with the new studies that ``pilot`` makes.
+   plans a study's size, with the new studies that ``pilot`` makes. ``counts`` and ``extremes``
+   have what binary and count curves need.
 """
 
 from fdalab.models.fui.method import fui

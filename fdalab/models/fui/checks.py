@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.mixed.models import CONSTANT, SEPARATED, MixedFit
+from fdalab.core.mixed.models import MixedFit
 from fdalab.data.arguments import check_count, check_positive
 from fdalab.data.design import Design
 from fdalab.data.limits import check_memory
@@ -89,18 +89,12 @@ def check_fitted(design: Design, fit: MixedFit) -> None:
         )
 
 
-def location_notes(design: Design, fit: MixedFit, support: Support) -> list[str]:
+def location_notes(fit: MixedFit, support: Support) -> list[str]:
     failed = ~fit.usable & ~support.constant & (fit.observations > 0)
-    notes = [
+    return [
         f"Not fitted ({word}): s = {stretches(support.grid, failed & (fit.status == word))}."
         for word in sorted(set(fit.status[failed]))
     ]
-    if design.family != "gaussian" and {CONSTANT, SEPARATED} & set(fit.status):
-        notes.append(
-            "A constant or separated location is one where some effect is extreme. Curves that "
-            "bridge it understate that effect. For rare events, add up neighbouring points."
-        )
-    return notes
 
 
 def bootstrap_notes(covariance: BootstrapCovariance, resamples: int) -> list[str]:

@@ -10,11 +10,11 @@ from fdalab.data.build import build_design
 from fdalab.data.design import Data, Design, Grid, Needs
 from fdalab.models.curve_fit import linear_predictor, subject_order
 from fdalab.models.fui import checks, crossed
+from fdalab.models.fui.counts import CountFit, CountPointwise, support_of
 from fdalab.models.fui.covariances import AnalyticCovariance, BootstrapCovariance, GaussianErrors
 from fdalab.models.fui.pointwise import PointwiseFits, fit_pointwise, random_structure
 from fdalab.models.fui.result import FUIFit, Pointwise
 from fdalab.models.fui.smoothing import SmoothedContributions, Splines
-from fdalab.models.support import LinearSupport
 
 _NEEDS = Needs("fui", response="curve", offset=True, crossed=True, min_points=checks.MIN_POINTS)
 
@@ -46,8 +46,9 @@ def fui(
         concurrently, and ``offset(...)`` adds a known term. Gaussian curves may have two crossed
         factors, as in ``(x | id) + (1 | item)``.
     family, trials
-        "gaussian", "binomial" (logit link) or "poisson" (log link). ``trials`` names the binomial
-        totals, as does ``cbind(successes, failures)`` on the left.
+        "gaussian", "binomial" (logit link), "poisson" (log link), or "negative_binomial" (log
+        link) for counts that vary more than a Poisson's. ``trials`` names the binomial totals, as
+        does ``cbind(successes, failures)`` on the left.
     inference
         "robust" holds whatever the correlation within a subject. The paper's "analytic" is for
         Gaussian curves with white noise, and its "bootstrap" refits ``resamples`` times.
@@ -103,7 +104,7 @@ def fui(
     # Step 2: smooth each term along the grid, over the locations at which it was estimated. Only
     # gaps shorter than the knots' spacing are bridged.
     spacing = 0.0 if smoothing == "none" else (len(positions) - 1) / (knots - 1)
-    support = LinearSupport(design, spacing, failed=~first.fit.usable)
+    support = support_of(design, spacing, first)
     splines = Splines(support, knots, period, smoothing, raw)
     coef = support.completed(splines.smooth(), raw)
     effects = first.structure.by_term(first.fit.effects.transpose(1, 2, 0))  # section 3.3
@@ -111,7 +112,7 @@ def fui(
 
     # Step 3: the distribution of the errors, from which bands and tests follow (section 4).
     errors: Inference
-    notes = checks.location_notes(design, first.fit, support)
+    notes = checks.location_notes(first.fit, support)
     if isinstance(first, crossed.CrossedFits):
         errors = crossed.two_way_errors(design, first, splines, draws, rng)
         inference = "robust, two-way (crossed groups)"
@@ -130,8 +131,12 @@ def fui(
         "smoothing": splines.describe(),
         "inference": inference + f", {resamples} resamples" * (inference == "bootstrap"),
     }
-    pointwise = Pointwise(design, first.fit, first.structure)
-    return FUIFit(design, coef, effects, errors, support, pointwise, facts=facts, notes=notes)
+    parts = design, coef, effects, errors, support
+    if family == "gaussian":
+        pointwise = Pointwise(design, first.fit, first.structure)
+        return FUIFit(*parts, pointwise, facts=facts, notes=notes)
+    pointwise = CountPointwise(design, first.fit, first.structure, support)
+    return CountFit(splines, *parts, pointwise, facts=facts, notes=notes)
 
 
 def _published(

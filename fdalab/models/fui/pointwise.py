@@ -26,6 +26,7 @@ class PointwiseFits:
     parts: Array  # robust: (subject, term, term)
     loadings: Array  # analytic: (location, subject, term, q)
     refits: Array  # bootstrap: (resample, term, location)
+    drift: Array  # (location, term): zero, unless some estimate is infinite there
 
 
 def columns_at(columns: tuple[Column, ...], block: slice = slice(None)) -> Array:
@@ -81,10 +82,12 @@ def fit_pointwise(
     varies = np.isnan(y).any() or any(column.is_curve for column in design.fixed)
     spreads = np.empty_like(steps) if inference == "robust" and varies else None
     loadings = np.empty((count if inference == "analytic" else 0, n, p, q))
-    refits = np.empty((len(weights), p, count))
+    refits, drift = np.empty((len(weights), p, count)), np.zeros((count, p))
 
     def work(block: slice) -> tuple[MixedFit, Array]:
         models, parts = models_at(design, structure, block, reml), np.zeros((1, 1, 1))
+        if isinstance(models, generalised.GeneralisedModels):
+            drift[block] = models.drift
         if inference == "robust":
             fit, (step, spread, parts) = run(fit_then, models, Models.influence)
             steps[:, :, block] = step.T
@@ -106,4 +109,5 @@ def fit_pointwise(
             fits.append(fit)
             total += parts
             progress.update(len(fit.status))
-    return PointwiseFits(MixedFit.join(fits), structure, steps, spreads, total, loadings, refits)
+    fit = MixedFit.join(fits)
+    return PointwiseFits(fit, structure, steps, spreads, total, loadings, refits, drift)

@@ -35,7 +35,7 @@ class Pointwise(PointwiseTable):
         names, left_out = [column.name for column in design.fixed], np.where(fit.dropped, np.nan, 0)
         coef = pd.DataFrame(fit.coef + left_out, self._grid, names)
         se = np.sqrt(np.einsum("sjj->sj", fit.covariance)) + left_out
-        variances = structure.parameters + (design.family == "gaussian")
+        variances = structure.parameters + (design.family in ("gaussian", "negative_binomial"))
         super().__init__(fit, coef, se, (~fit.dropped).sum(axis=1) + variances)
 
     @property
@@ -73,7 +73,7 @@ class Pointwise(PointwiseTable):
 
 
 class FUIFit(CurveFit):
-    """Binomial predictions are probabilities, and Poisson ones are expected counts."""
+    """The smoothed fit. ``counts`` adds what binary and count curves need."""
 
     def __init__(
         self,
