@@ -51,10 +51,10 @@ def accuracy(design: str, rng: np.random.Generator) -> None:
     if family != "gaussian":
         return
     pilots, fresh = (
-        [fitted_study(design, 8, rng) for _ in range(40)],
+        [fitted_study(design, 8, rng) for _ in range(30)],
         np.mean(np.less(found[1], 0.05)),
     )
-    print(f"40 pilots of 8, each predicting {sizes[1]} subjects from 100 studies (fresh: {fresh})")
+    print(f"30 pilots of 8, each predicting {sizes[1]} subjects from 100 studies (fresh: {fresh})")
     for name, planted in {"true effect": effect, "fitted effect": None, "no effect": 0}.items():
         own = [fdalab.power(fit, term, sizes[1], planted, 100, seed=rng).power[0] for fit in pilots]
         low, high = np.quantile(own, [0.1, 0.9])

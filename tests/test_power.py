@@ -90,11 +90,13 @@ def test_no_effect_is_found_at_about_the_tests_level_even_from_a_small_pilot(fit
     assert 0.02 <= fdalab.power(fit, term, 24, 0, 400)["power"].item() <= 0.085
 
 
-def test_arms_keep_their_proportions():
+def test_arms_keep_their_proportions_and_nobody_is_used_more_than_needed():
     data = study(12) | {"arm": np.repeat(list("aaaaaaaabbbb"), 6)}
     source, rng = pilot_of(fitted(data), "arm"), np.random.default_rng(0)
     drawn = np.array([source.recruit(9, rng)[0] for _ in range(50)])
     assert ((drawn >= 8).sum(axis=1) == 3).all() and len(np.unique(drawn)) == 12
+    assert all(len(set(own)) == 9 for own in drawn)
+    assert set(np.bincount(source.recruit(30, rng)[0])) == {2, 3}
 
 
 def test_an_estimated_effect_warns_and_a_multiple_equals_its_curve(fit):

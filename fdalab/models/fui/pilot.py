@@ -82,12 +82,17 @@ class Pilot:
         return Study(found, grid)
 
     def recruit(self, subjects: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw subjects with replacement, keeping the arms in proportion, and a sign for each."""
-        order, sizes = np.argsort(self.strata, kind="stable"), np.bincount(self.strata)
-        evenly = (np.arange(subjects) + rng.random()) * len(order) / subjects
-        arms = self.strata[order[evenly.astype(int)]]
-        chosen = order[(np.cumsum(sizes) - sizes)[arms] + rng.integers(sizes[arms])]
-        return chosen, rng.choice([-1.0, 1.0], subjects)
+        """Draw subjects, keeping the arms in proportion, and a sign for each.
+
+        Nobody is used again until all of their arm have been: real studies have no duplicates.
+        """
+        evenly = (np.arange(subjects) + rng.random()) * len(self.strata) / subjects
+        arms, counts = np.unique(np.sort(self.strata)[evenly.astype(int)], return_counts=True)
+        chosen = [
+            np.resize(rng.permutation(np.flatnonzero(self.strata == arm)), count)
+            for arm, count in zip(arms, counts, strict=True)
+        ]
+        return np.concatenate(chosen), rng.choice([-1.0, 1.0], subjects)
 
     def estimate(self, chosen: Array, signs: Array) -> tuple[Array, Array, Array, Array]:
         """Step 1 for the ``chosen`` subjects, whose residuals get these ``signs``.
