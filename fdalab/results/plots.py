@@ -51,6 +51,8 @@ def legend_below(figure: "Figure", axes: Sequence["Axes"] = (), columns: int = 6
     for panel in axes or figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
+    if sum(0.08 * len(label) + 0.7 for label in entries) > figure.get_figwidth():  # in inches
+        columns = min(columns, -(-len(entries) // 2))
     figure.legend(
         entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False
     )
@@ -63,6 +65,7 @@ def draw_band(panel: "Axes", band: pd.DataFrame, level: float) -> None:
         lower, upper = band[f"{prefix}lower"], band[f"{prefix}upper"]
         panel.fill_between(s, lower, upper, color=shade, lw=0, label=f"{percent} {name}")
     panel.plot(s, band["estimate"], color=COLOURS[0], label="estimate")
+    draw_bounds(panel, band, COLOURS[1])
     low, high = panel.get_ylim()
     if low - (high - low) / 4 < 0 < high + (high - low) / 4:
         panel.axhline(0, color="black", lw=0.7, ls=":")
@@ -76,8 +79,17 @@ def draw_together(panel: "Axes", bands: dict[str, pd.DataFrame], level: float) -
         lower, upper = band["joint_lower"], band["joint_upper"]
         panel.fill_between(band["s"], lower, upper, color=colour, alpha=0.18, lw=0)
         panel.plot(band["s"], band["estimate"], color=colour, ls=style, label=plain(name))
+        draw_bounds(panel, band, colour)
     panel.fill_between([], [], color="0.85", lw=0, label=f"{100 * level:g}% joint")
     hatch_unknown(panel, band["s"], np.any([b["estimate"].isna() for b in bands.values()], axis=0))
+
+
+def draw_bounds(panel: "Axes", band: pd.DataFrame, colour: str) -> None:
+    """Where an estimate is infinite, triangles at the joint band's one limit point towards it."""
+    for infinity, limit, marker in ((-np.inf, "upper", "v"), (np.inf, "lower", "^")):
+        if (at := band["estimate"] == infinity).any():
+            s, bound, label = band["s"][at], band[f"joint_{limit}"][at], f"joint {limit} bound"
+            panel.plot(s, bound, color=colour, ls="", marker=marker, ms=4, label=label)
 
 
 def hatch_unknown(panel: "Axes", positions: Any, unknown: Any) -> None:

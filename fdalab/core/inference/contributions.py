@@ -94,9 +94,10 @@ class Jackknife(Estimate):
         errors, inflate = steps * np.sqrt(1 - share), self._unbiased / (1 - share) ** 2
         squares = (inflate * on_grid(errors) ** 2).sum(axis=0)
         crosses = errors * ((inflate * share**2).sum(axis=0) - 2 * inflate * share)
+        totals, crossed = signs @ errors, signs @ crosses
         for part in blocks(len(signs), 10 * len(self.centre)):
-            total = on_grid(signs[part] @ errors)
-            yield total, on_grid(signs[part] @ crosses) * total + squares
+            total = on_grid(totals[part])
+            yield total, on_grid(crossed[part]) * total + squares
 
     def mapped(self, linear: Callable[[Array], Array]) -> Self:
         shares = self.shares if self.shares.shape[1] == 1 else linear(self.shares)
