@@ -169,3 +169,19 @@ def test_other_kinds_of_pilot_are_refused():
         fdalab.power(fitted(data, "y ~ x + (1 | id) + (1 | item)"), "x", 8)
     with pytest.raises(InputError, match="Refit with inference='robust'"):
         fdalab.power(fitted(data, inference="published"), "x", 8)
+
+
+@pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
+def test_other_families_with_a_stretch_of_zeros(family):
+    data, rng = study(16), np.random.default_rng(2)
+    mean = np.exp(1 + data["y"] / 3)
+    data["y"] = 1.0 * (data["y"] > 0) if family == "binomial" else rng.poisson(mean)
+    data["y"][:, 8:] = 0
+    fit = fitted(data, "y ~ x + (1 | id)", family=family)
+    none, large = (fdalab.power(fit, "x", 30, e, 40).power[0] for e in (0, np.full(12, 2.0)))
+    assert none < 0.2 and large > 0.8
+
+
+def test_without_a_random_term_each_curve_is_a_subject():
+    fit = fitted(study(), "y ~ x")
+    assert fdalab.power(fit, "x", [6, 100], 2 * BUMP, 20)["power"].round().tolist() == [0, 1]

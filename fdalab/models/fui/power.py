@@ -152,7 +152,7 @@ def _true_effect(fit: FUIFit, rows: dict[str, Array], effect: Any, pilots: int) 
     fitted, effect = fit._combinations(rows), 1.0 if effect is None else effect
     tested = np.array([own.testable for own in fitted])
     if isinstance(effect, Real) and not isinstance(effect, bool):
-        truth = float(effect) * np.array([own.values for own in fitted])
+        truth = float(effect) * np.where(tested, [own.values for own in fitted], 0.0)
         noise = sum(np.sum(own.estimate.se**2) for own in fitted)
         signal = sum(np.sum(own.estimate.value**2) for own in fitted)
         if effect and (pilots < LARGE_PILOT or noise > MOSTLY_SIGNAL * signal):
