@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from sweeping import Study
 
@@ -43,7 +42,8 @@ def test_twelve_jobs_finish_at_256_open_files(tmp_path):
     run = limited(1024, code, "sweep", study.file, "--out", study.out, "--jobs", 12)
     assert not [line for line in run.stderr.splitlines() if line and "replicates" not in line]
     assert len({pid for _, _, pid in study.calls()}) == 12
-    study.assert_exact(pd.read_csv(study.out / "results.csv", float_precision="round_trip"))
+    study.assert_exact(sweep(study.file, out=study.out).results)
+    assert len(study.calls()) == 12  # So that second sweep only read the first one's blocks.
 
 
 @posix

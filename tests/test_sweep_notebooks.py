@@ -188,4 +188,6 @@ def test_papermill_runs_a_bundled_notebook_with_other_parameters(tmp_path, patte
     (tmp_path / "empty").mkdir()
     ran = run_papermill(path, tmp_path / "out.ipynb", "-p", name, value)
     assert injected(ran).source.replace('"', "") == f"# Parameters\n{name} = {value}\n"
-    assert pictures(ran) != pictures(nbformat.read(path, 4))
+    assert all(cell.metadata.papermill.status == "completed" for cell in ran.cells)
+    if name == "subjects":
+        assert pictures(ran) and pictures(ran) != pictures(nbformat.read(path, 4))

@@ -36,6 +36,17 @@ def estimate_cost(
     One row a scenario: ``replicates`` to run, ``seconds`` on one core of this machine, and
     ``error``. Where ``timed`` is false the pilot ran out of time, and the others' mean stands in.
     A scenario has an ``error`` if its cells raise, or if its first 20 replicates all fail.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> cells = '# %% tags=["parameters"]\\nn = 1\\n\\n# %%\\nresult = {"square": n**2}'
+    >>> _ = Path("study.py").write_text(cells)
+    >>> plan = {"notebook": "study.py", "replicates": 1, "grid": {"n": [2, 3]}}
+    >>> estimate_cost(plan)[["scenario", "replicates", "timed"]]
+      scenario  replicates  timed
+    0      n=2           1   True
+    1      n=3           1   True
     """
     plan, library = read_plan(source, preset, replicates), provenance.library()
     folder = Folder(default_folder(plan) if out is None else Path(out), plan, library)

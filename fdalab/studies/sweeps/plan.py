@@ -55,10 +55,6 @@ class Plan:
     extension: bool = False  # A study that goes beyond the paper with whose sweeps it stands.
 
 
-def whole_number(value: Any, name: str) -> int:
-    return check_count(name, value)
-
-
 def read_plan(
     source: str | Path | Mapping[str, Any], preset: str = "full", replicates: int | None = None
 ) -> Plan:

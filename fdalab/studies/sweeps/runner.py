@@ -69,6 +69,17 @@ def sweep(
     default one for each core, or for each worker thread of the Dask ``scheduler``. ``block_size``
     caps the replicates that one kernel runs. None of the last three changes the numbers.
     A scenario that fails does not raise an error: it is listed in the result's ``failures``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> cells = '# %% tags=["parameters"]\\nn = 1\\n\\n# %%\\nresult = {"square": n**2}'
+    >>> _ = Path("study.py").write_text(cells)
+    >>> plan = {"notebook": "study.py", "replicates": 1, "grid": {"n": [2, 3]}}
+    >>> sweep(plan, progress=False).results[["n", "square"]]
+       n  square
+    0  2     4.0
+    1  3     9.0
     """
     plan = read_plan(source, preset, replicates)
     folder = default_folder(plan) if out is None else Path(out)

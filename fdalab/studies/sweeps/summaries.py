@@ -138,7 +138,17 @@ def write_table(path: Path, table: pd.DataFrame, digits: int | None = None) -> N
 
 
 def read_summary(path: str | Path) -> pd.DataFrame:
-    """The summary in a sweep's folder, or a stored ``NAME.csv`` with ``NAME.json`` beside it."""
+    """The summary in a sweep's folder, or a stored ``NAME.csv`` with ``NAME.json`` beside it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("study.csv").write_text("n,metric,mean\\n20,power,0.6")
+    >>> _ = Path("study.json").write_text('{"format": 1, "text_columns": ["metric"]}')
+    >>> read_summary("study.csv")
+        n metric  mean
+    0  20  power   0.6
+    """
     path = Path(path)
     if path.is_dir():
         path = path / "summary.csv"
@@ -164,7 +174,14 @@ class NotRun(InputError):
 
 
 def pick(summary: pd.DataFrame, metric: str, /, **where: Any) -> pd.Series:
-    """The one row of a summary with this metric and these parameters and labels."""
+    """The one row of a summary with this metric and these parameters and labels.
+
+    Examples
+    --------
+    >>> summary = pd.DataFrame({"n": [20, 50], "metric": "power", "mean": [0.6, 0.9]})
+    >>> float(pick(summary, "power", n=50)["mean"])
+    0.9
+    """
     rows = summary[summary["metric"] == metric]
     if rows.empty:
         known = ", ".join(summary["metric"].unique())
@@ -196,7 +213,15 @@ def _equal(column: pd.Series, value: Any) -> pd.Series:
 
 
 def boxes(rows: pd.DataFrame, *, label: str | None = None) -> list[dict[str, Any]]:
-    """Rows of a summary as Tukey's box plots, without outliers, for matplotlib's ``Axes.bxp``."""
+    """Rows of a summary as Tukey's box plots, without outliers, for matplotlib's ``Axes.bxp``.
+
+    Examples
+    --------
+    >>> row = dict(n=20, whisker_low=0, q25=1, median=2, mean=2, q75=3, whisker_high=4)
+    >>> (box,) = boxes(pd.DataFrame([row]), label="n")
+    >>> box["label"], box["q1"], box["q3"]
+    ('20', 1, 3)
+    """
     parts = {"med": "median", "q1": "q25", "q3": "q75", "whislo": "whisker_low", "mean": "mean"}
     return [
         {part: row[column] for part, column in parts.items()}
