@@ -7,14 +7,14 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parent
 sys.path[:0] = [str(DOCS), str(DOCS.parent)]
 
-from sitetools.reference import plain_docstring  # noqa: E402
+from sitetools.reference import read_docstring  # noqa: E402
 from sitetools.sources import assemble  # noqa: E402
 
 import fdalab  # noqa: E402
 
 project = html_title = "fdalab"
 release = fdalab.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.viewcode"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
@@ -23,7 +23,7 @@ nb_execution_mode = "off"
 nb_merge_streams = True
 nb_render_markdown_format = "myst"
 highlight_language = "none"
-mathjax4_config = {"output": {"displayOverflow": "scroll"}}
+mathjax4_config = {"output": {"displayOverflow": "linebreak"}}
 
 add_module_names = True
 autodoc_typehints = "none"
@@ -47,4 +47,4 @@ def setup(app):
         app.env.mystnb_config = replace(app.env.mystnb_config, output_folder=str(work / "outputs"))
 
     app.connect("builder-inited", keep_pictures_inside, priority=900)
-    app.connect("autodoc-process-docstring", plain_docstring, priority=100)
+    app.connect("autodoc-process-docstring", read_docstring)

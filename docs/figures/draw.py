@@ -38,6 +38,30 @@ def fui():
     return figure
 
 
+def crossed():
+    """Every subject sees every item, and the condition belongs to the item."""
+    rng, grid = np.random.default_rng(1), np.linspace(0, 1, 50)
+    subject, item = (index.ravel() for index in np.indices((20, 20)))
+    waves = np.sin(np.outer([1, 2, 3], np.pi * grid))
+    y = rng.normal(0, 0.5, (20, 3))[subject] @ waves + rng.normal(0, 0.5, (20, 3))[item] @ waves
+    data = {"id": subject, "item": item, "x": item % 2, "y": rng.normal(y, 0.5)}
+    figure, axes = panels(2, size=(3.3, 2.7))
+    for panel, random in zip(axes, ("(1 | id)", "(1 | id) + (1 | item)"), strict=True):
+        fdalab.fui(f"y ~ x + {random}", data, grid=grid).plot("x", axes=panel)
+        panel.plot(grid, 0 * grid, "k--", linewidth=1.2, label="truth")
+        panel.set_title(random)
+    axes[0].set_ylim(axes[1].get_ylim())
+    return figure
+
+
+def counts():
+    study = cui2022.simulate(family="poisson", subjects=50, seed=1)
+    fit = fdalab.fui("y ~ x + (1 | id)", study.data, grid=study.grid, family="poisson")
+    figure, axes = beside_the_truth(fit, {"x": study.coef["x"]}, study.grid, extra=1)
+    draw_curves(axes[0], study.grid, study.data["y"], study.data["id"])
+    return figure
+
+
 def fmem():
     study = zhu2019.simulate(subjects=100, reading="unit-norm", seed=1)
     fit = fdalab.fmem(study.formula, study.data)
@@ -97,7 +121,8 @@ def sofr_spline():
     return beside_the_truth(fit, dict(study.coef.items()), study.grid)[0]
 
 
-FIGURES = {f.__name__: f for f in (fui, fmem, famm, wfmm, fnmem, fpca, sofr_fpca, sofr_spline)}
+METHODS = (fui, crossed, counts, fmem, famm, wfmm, fnmem, fpca, sofr_fpca, sofr_spline)
+FIGURES = {draw.__name__: draw for draw in METHODS}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or FIGURES:

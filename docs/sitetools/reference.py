@@ -3,10 +3,12 @@
 import inspect
 import re
 import typing
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+
+from sphinx.ext.napoleon.docstring import NumpyDocstring
 
 import fdalab
 
@@ -19,14 +21,14 @@ These pages are made from the docstrings, and the tests run every example in the
 """
 
 
-def plain_docstring(app: Any, what: str, name: str, value: Any, options: Any, lines: list) -> None:
-    """Let a docstring write |t|, and describe options as "name: text", outside its examples."""
+def read_docstring(app: Any, what: str, name: str, value: Any, options: Any, lines: list) -> None:
+    """NumPy's style, in which a docstring may also write |t|, and an option as "name: text"."""
     end = lines.index("Examples") if "Examples" in lines else len(lines)
     text = re.sub(r"``.*?``|\|", lambda m: r"\|" if m[0] == "|" else m[0], "\n".join(lines[:end]))
     if inspect.isfunction(value):
         option = f"(?:{'|'.join(inspect.signature(value).parameters) or '$^'})"
         text = re.sub(rf"(?m)^({option}(?:, {option})*): ", r"\1\n    ", text)
-    lines[:end] = text.split("\n")
+    lines[:] = NumpyDocstring([*text.split("\n"), *lines[end:]]).lines()
 
 
 def _public(module: ModuleType) -> Iterator[tuple[str, Any]]:
@@ -93,7 +95,7 @@ def _page(name: str, value: Any, names: dict[Any, str]) -> str:
     return text + f"```{{eval-rst}}\n.. autoclass:: {name}{called}\n{options}```\n"
 
 
-def files() -> dict[str, str]:
+def files(pages: Container[str]) -> dict[str, str]:
     sections = _sections()
     sections["Results"] = _results([v for section in sections.values() for v in section.values()])
     names = {value: name for section in sections.values() for name, value in section.items()}
@@ -102,6 +104,8 @@ def files() -> dict[str, str]:
         index += f"\n## {heading}\n\n| Name | Purpose |\n|---|---|\n"
         for name, value in section.items():
             made[f"api/{name}.md"] = _page(name, value, names)
+            if (manual := f"methods/{name.removeprefix('fdalab.')}.md") in pages:
+                made[f"api/{name}.md"] += f"\n[The manual](../{manual}) explains the method.\n"
             purpose = " ".join((inspect.getdoc(value) or "").split("\n\n")[0].split())
             purpose = (
                 "" if purpose.startswith(f"{value.__name__}(") else purpose.replace("|", r"\|")

@@ -15,7 +15,7 @@ PAGES = (
 )
 # The sidebar. A page goes where it first matches, and "*" takes the rest of the manual.
 SECTIONS = {
-    "Start": ["choosing", "your-data", "recipes", "coming-from-*", "gallery"],
+    "Start": ["choosing", "your-data", "recipes", "comparing", "power", "coming-from-*", "gallery"],
     "The course": ["notebooks/index", "notebooks/[0-9]*", "notebooks/*"],
     "Methods": ["methods/*"],
     "The five papers": ["reproductions", "differences", "papers/*"],
@@ -61,12 +61,10 @@ class Pages:
         return LINK.sub(translate, text)
 
     def contents(self) -> str:
-        """The sidebar. Pages that match alike keep the order in which the manual lists them."""
-        lists = "".join(
-            str(self.files[n]) for n in ("index.md", "notebooks/index.md", "choosing.md")
-        )
+        """The sidebar. Notebooks go by name, and other pages as the manual lists them."""
+        lists = f"{self.files['index.md']}{self.files['choosing.md']}"
         pages = [n for n in self.files if n.endswith((".md", ".ipynb"))]
-        pages.sort(key=lambda name: ((lists + name).index(name), name))
+        pages.sort(key=lambda n: (0 if n.endswith(".ipynb") else (lists + n).index(n), n))
         left = [name.rpartition(".")[0] for name in pages if name != "index.md"]
         left = [n for n in left if not re.match(r"files/|(api|simulations)/(?!index)", n)]
         text = ""
@@ -104,7 +102,7 @@ def assemble(folder: Path) -> Path:
             if cell.cell_type == "markdown":
                 cell.source = pages.with_links(cell.source, name)
         pages.files[name] = json.dumps(notebook)
-    pages.files |= gallery.files(pages.files, shown) | reference.files()
+    pages.files |= gallery.files(pages.files, shown) | reference.files(pages.files)
     pages.files["simulations/index.md"] = SIMULATIONS
     pages.files["index.md"] = f"{pages.files['index.md']}{pages.contents()}"
     _write(folder, pages.files)
