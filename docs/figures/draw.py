@@ -55,10 +55,11 @@ def crossed():
 
 
 def counts():
-    study = cui2022.simulate(family="poisson", subjects=50, seed=1)
-    fit = fdalab.fui("y ~ x + (1 | id)", study.data, grid=study.grid, family="poisson")
+    study = cui2022.simulate(family="binomial", subjects=50, seed=1)
+    fit = fdalab.fui("y ~ x + (1 | id)", study.data, grid=study.grid, family="binomial")
     figure, axes = beside_the_truth(fit, {"x": study.coef["x"]}, study.grid, extra=1)
-    draw_curves(axes[0], study.grid, study.data["y"], study.data["id"])
+    axes[0].imshow(study.data["y"][:40], cmap="Greys", aspect="auto", extent=(0, 1, 40.5, 0.5))
+    axes[0].set(title="40 curves (black is 1)", xlabel="position s", ylabel="curve")
     return figure
 
 
