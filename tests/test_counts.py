@@ -21,11 +21,13 @@ FORMULA = "y ~ arm + (1 | id)"
 def assert_matches_glmmtmb(data, case):
     ours = fdalab.fui(case["formula"], data, family="negative_binomial").pointwise
     peer = {key: np.array([fit[key] for fit in case["fits"]], float) for key in case["fits"][0]}
+    assert ours.status.isin(["ok", "boundary"]).all()
     # Where the counts are Poisson the shape is infinite, and glmmTMB's deviance loses its digits.
-    sound = (peer["converged"] > 0) & (peer["shape"] < 1e4)
-    assert sound.mean() > 0.6 and ours.status.isin(["ok", "boundary"]).all()
     assert (ours.deviance <= peer["deviance"] + 0.01)[peer["shape"] < 1e9].all()
-    np.testing.assert_allclose(ours.deviance[sound], peer["deviance"][sound], atol=0.01)
+    # It can also stop short, or in a higher minimum than ours.
+    same = ours.deviance.to_numpy() > peer["deviance"] - 0.01
+    sound = same & (peer["converged"] > 0) & (peer["shape"] < 1e4)
+    assert same.mean() > 0.6 and sound.mean() >= 0.5
     np.testing.assert_allclose(ours.aic - ours.deviance, 2 * peer["parameters"])
     np.testing.assert_allclose(ours.dispersion[sound], peer["shape"][sound], rtol=0.01)
     np.testing.assert_allclose(ours.se[sound], peer["se"][sound], rtol=0.01)
@@ -133,6 +135,10 @@ def test_an_arm_without_events_bounds_its_effect_and_leaves_the_other_arm_fitted
     assert (effect["estimate"] == sign * np.inf).all()
     assert (sign * effect["upper" if silent else "lower"]).between(1, 4).all()
     assert np.isfinite(fit.coef["Intercept"]).all() == bool(silent)
+    assert fit.test("arm").pvalue < 0.05 and fit.compare("arm").test().pvalue < 0.05
+    limit = sign * (sign * effect["joint_upper" if silent else "joint_lower"]).max()
+    at_limit = fit.test("arm", value=limit, window=(5, 12))
+    assert at_limit.pvalue == pytest.approx(0.05, rel=0.05) and "bound" in at_limit.method
     with pytest.raises(fdalab.InputError, match="infinite at s = 5 to 12"):
         fit.average("arm")
 

@@ -115,26 +115,33 @@ class Curves(Functions):
         rows, inside = self._rows(terms), self._inside(window)
         own = self._combinations(rows)
         tested = np.array([one.testable & inside for one in own])
-        if not tested.any():
+        bounded = np.array([one.bounded & inside for one in own])
+        if not (judged := tested | bounded).any():
             raise InputError(
                 f"There is nothing to test: {listing(rows)} has no estimate with a standard error "
                 "at these positions. The summary says why. Choose another term or window."
             )
-        value, kept = self._null_value(value, tested), np.flatnonzero(tested.any(axis=1))
+        value, kept = self._null_value(value, judged), np.flatnonzero(tested.any(axis=1))
         estimates = [own[k].estimate.at(inside[own[k].uncertain]) for k in kept]
         nulls = [value[k, tested[k]] for k in kept]
-        if statistic == "max":
+        if not estimates:
+            observed, draws = np.inf, np.empty(0)
+        elif statistic == "max":
             observed, draws = largest(estimates, nulls)
         else:
             widths = mean_weights(self._grid.to_numpy()[inside])
             observed, draws = integrated(
                 estimates, nulls, [widths[tested[k, inside]] for k in kept]
             )
-        words = self._in_words({k: rows[k] for k in np.array(list(rows))[kept]}, value, window)
-        if (skipped := inside & ~tested.all(axis=0)).any():
+        pvalue, method = p_value(observed, draws), f"{STATISTICS[statistic]}, {self._method}"
+        for k in (some := np.flatnonzero(bounded.any(axis=1))):
+            if (lowest := len(some) * own[k].bound_pvalue(value[k], inside)) < pvalue:
+                observed, pvalue, method = np.inf, lowest, "the one-sided bound of an infinite term"
+        named = np.array(list(rows))[judged.any(axis=1)]
+        words = self._in_words({k: rows[k] for k in named}, value, window)
+        if (skipped := inside & ~judged.all(axis=0)).any():
             words += f" (not all of it can be tested at s = {stretches(own[0].grid, skipped)})"
-        method = f"{STATISTICS[statistic]}, {self._method}"
-        return HypothesisTest(words, observed, p_value(observed, draws), method)
+        return HypothesisTest(words, observed, pvalue, method)
 
     def _rows(self, terms: Any) -> dict[str, Array]:
         return weights_of(self._names if terms is None else terms, self._names)

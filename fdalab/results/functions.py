@@ -79,6 +79,15 @@ class Combination:
     def testable(self) -> Array:
         return self.uncertain & self.measured
 
+    @property
+    def bounded(self) -> Array:
+        """Flags of where the estimate is infinite, with a one-sided bound. Only counts have any."""
+        return np.isinf(self.values)
+
+    def bound_pvalue(self, null: Array, inside: Array) -> float:
+        """The p-value that those bounds give against ``null`` at the locations ``inside``."""
+        return 1.0
+
     def function(self, maxima: Array | None = None) -> Function:
         """With its bands. ``maxima`` replace its own when the joint band serves several at once."""
         centre, df = self.exact.copy(), np.full(len(self.grid), np.inf)

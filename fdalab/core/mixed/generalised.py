@@ -61,8 +61,9 @@ class GeneralisedModels(Models):
                 alike = ~(side * moves <= DRIFTING).any(axis=1)
                 self.status[self.drift.any(axis=1) & alike] = CONSTANT
         self._flag(drift.any(axis=1) | np.isnan(beta).any(axis=1), SEPARATED)
-        self.start = np.hstack([beta, np.zeros((len(y), family.dispersions))])
-        self.start = np.hstack([self.start, np.tile(0.7 * structure.start, (len(y), 1))])
+        self.constant = 2 * family.constant(self.data.y, self.data.size).sum(axis=0)
+        others = np.r_[np.zeros(family.dispersions), 0.7 * structure.start]
+        self.start = np.hstack([beta, np.tile(others, (len(y), 1))])
 
     def fit(self) -> MixedFit:
         models, structure, p = np.flatnonzero(self.status == OK), self.structure, self.p
@@ -74,20 +75,9 @@ class GeneralisedModels(Models):
         self.row_weights = np.zeros(self.seen.shape)
         self.effects, self.variance = np.zeros((q, count, n)), np.zeros((q, q, count, n))
 
-        # Neighbours in a batch are alike. So a long one starts with a single model, and each block
-        # then borrows from the latest solutions: their Hessian, and how far they moved.
-        parts = [models[block] for block in blocks(len(models), self.size_of_one)]
-        for some in parts if len(parts) == 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
-            if some.size and self.converged.any():
-                latest = np.flatnonzero(self.converged)[-len(some) :]
-                shift = np.median(self.parameters[latest] - self.start[latest], axis=0)
-                hessian = np.tile(self.hessian[latest].mean(axis=0), (len(some), 1, 1))
-                start = self._nudged(self.start[some] + shift)
-                rough, self.effects[:, some] = self._minimise(some, start, 5e-3, hessian)
-                self._solve(some, rough.refined, 1e-3)
-            if (rest := some[~self.converged[some]]).size:
-                self.effects[:, rest] = 0.0
-                self._solve(rest, self.start[rest], 1e-4)
+        self._solve_in_turn(models)
+        if self.family.dispersions and structure.parameters:
+            self._try_other_starts(models)
 
         beta, alpha, theta = np.split(self.parameters[models], [p, self.thetas.start], axis=1)
         units, own = self._kept_units(models), structure.units
@@ -133,14 +123,53 @@ class GeneralisedModels(Models):
     def _shared_products(self) -> tuple[Array, Array]:
         return self._products(self.x)
 
+    def _solve_in_turn(self, models: Array) -> None:
+        """Neighbours in a batch are alike, so each block borrows from the latest solutions.
+
+        It takes their Hessian, and how far they moved from their starts. A long batch begins with
+        a single model. Whatever fails from a borrowed start is tried again from its own.
+        """
+        parts = [models[block] for block in blocks(len(models), self.size_of_one)]
+        for some in parts if len(parts) == 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
+            if some.size and self.converged.any():
+                latest = np.flatnonzero(self.converged)[-len(some) :]
+                shift = np.median(self.parameters[latest] - self.start[latest], axis=0)
+                hessian = np.tile(self.hessian[latest].mean(axis=0), (len(some), 1, 1))
+                start = self._nudged(self.start[some] + shift)
+                rough, self.effects[:, some] = self._minimise(some, start, 5e-3, hessian)
+                self._solve(some, rough.refined, 1e-3)
+            if (rest := some[~self.converged[some]]).size:
+                self.effects[:, rest] = 0.0
+                self._solve(rest, self.start[rest], 1e-4)
+
+    def _try_other_starts(self, models: Array) -> None:
+        """Keep the lowest of several minima, for negative binomial counts that are mostly zero.
+
+        A small shape explains many zeros, and so do subjects who differ hugely about a low level.
+        The deviance can have a minimum for each account, and others between them.
+        """
+        zeros = (self.seen & (self.data.y.T == 0)).sum(axis=1) > self.seen.sum(axis=1) / 2
+        models = models[(zeros & (self.parameters[:, self.p] < np.log(0.3)))[models]]
+        for block in blocks(len(models), self.size_of_one) if models.size else ():
+            some = models[block]
+            level = self.data.select(some).project(self.seen[some].T / self.seen.shape[1])
+            for spread in (1.0, 5.0, 10.0):  # of the first random effect
+                start = self.start[some]
+                start[:, : self.p] -= spread * level
+                start[:, self.thetas.start] = spread
+                other = self._minimise(some, start, 1e-3)[0]
+                known = np.where(self.converged[some], self.deviance[some], np.inf)
+                better = other.converged & (other.value + self.constant[some] < known - 0.005)
+                if better.any():
+                    self._solve(some[better], other.refined[better], 1e-4)
+
     @np.errstate(all="ignore")
     def _solve(self, models: Array, start: Array, tolerance: float) -> None:
         """Find the minimum by Newton's method, and keep what the results need."""
         best, effects = self._minimise(models, start, tolerance)
         at = self.laplace(self.data.select(models), best.refined, effects, 1e-6)
-        constant = self.family.constant(at.data.y, at.data.size).sum(axis=0)
         self.parameters[models], self.hessian[models] = best.refined, np.nan_to_num(best.hessian)
-        self.deviance[models] = at.deviance.sum(axis=1) + 2 * constant
+        self.deviance[models] = at.deviance.sum(axis=1) + self.constant[models]
         self.converged[models] = best.converged & np.isfinite(self.deviance[models])
         self.effects[:, models], self.variance[:, :, models] = at.effects, at.variance
         residual, weight = at.slopes[:2]

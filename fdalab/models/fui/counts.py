@@ -34,8 +34,7 @@ CONTRADICTED = 7.0  # events expected where none was seen: a chance of about 1 i
 
 _BOUNDED = (
     "Some or all kinds of curve never have an event there, or always do, and are fitted so. A term "
-    "that this makes infinite has a one-sided bound, one that it leaves open is NaN, and tests "
-    "skip both."
+    "that this makes infinite has a one-sided bound, and one that it leaves open is NaN."
 )
 _BRIDGED = (
     "Some effect is extreme there. The curves bridge those short gaps, and understate it. For rare "

@@ -50,7 +50,7 @@ class Bounds(NamedTuple):
     rest_se: Array  # and its standard error under the model
     shape: float  # k in L(t) = k log(1 + exp(t) / k): 1 for binary rows, infinite for a Poisson
 
-    def limits(self, alpha: float) -> tuple[Array, Array]:
+    def limits(self, alpha: float | Array) -> tuple[Array, Array]:
         """Lower and upper limits. The two parts of the bound share ``alpha`` equally."""
         with np.errstate(all="ignore"):
             loss = -np.log(alpha / 2) / self.subjects
@@ -164,11 +164,18 @@ class BoundedCombination(Combination):
 
     def function(self, maxima: Array | None = None) -> Function:
         plain = super().function(maxima)
-        evidence = plain.fitted | (self.bounds.side != 0)
+        evidence = plain.fitted | self.bounded
         return BoundedFunction(plain.grid, plain.estimate, plain.band, evidence, bounds=self.bounds)
 
+    def bound_pvalue(self, null: Array, inside: Array) -> float:
+        """The smallest error rate at which the joint bounds exclude ``null`` within the window."""
+        rates = np.geomspace(1e-4, 1, 401)[:, None]
+        lower, upper = self.bounds.limits(rates / self.bounded.sum())
+        excluded = (((null < lower) | (null > upper)) & inside).any(axis=1)
+        return float(rates[excluded].min(initial=1.0))
+
     def average(self, inside: Array, level: float) -> dict[str, float]:
-        if (infinite := inside & (self.bounds.side != 0)).any():
+        if (infinite := inside & self.bounded).any():
             raise InputError(
                 f"The estimate is infinite at s = {stretches(self.grid, infinite)}, so it has no "
                 "average there. Choose a window that leaves that out, or another term."
