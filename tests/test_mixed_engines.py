@@ -229,6 +229,8 @@ def test_hopeless_models_are_flagged_and_spare_the_rest():
     fit = models("binomial", x, np.vstack([bad, y]), subject).fit()
     assert list(fit.status[:4]) == ["constant", "constant", "separated", "too few values"]
     assert np.isnan(fit.coef[:4]).all()
+    only_bad = models("binomial", x, bad, subject)
+    assert np.isnan(only_bad.influence(only_bad.fit()).steps).all()
     np.testing.assert_allclose(
         fit.coef[4:], models("binomial", x, y, subject).fit().coef, atol=2e-3
     )

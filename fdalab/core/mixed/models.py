@@ -114,7 +114,7 @@ class Models(ABC):
         steps, spreads = np.full((2, len(fit.coef), p, n), np.nan)
         parts = np.zeros((p, p, n))
         rows = len(self.structure.subject) * (1 if len(self.x) == 1 else p * p)
-        for block in blocks(len(usable), n * p * p + rows):
+        for block in blocks(len(usable), n * p * p + rows) if len(usable) else ():
             models = usable[block]
             information, score = self.scores(fit, models)
             total = information.sum(axis=-1) + axes_first(self.pinned[models])
