@@ -11,20 +11,39 @@
 # %% [markdown]
 # # Liu, Wang and Cao (2017): a mixed model with curves as predictors
 #
-# *Estimating functional linear mixed-effects regression models*, Computational Statistics and Data
-# Analysis. A number is regressed on curves, and each subject has their own slope functions. The
-# estimator is `fdalab.sofr_spline`, here with the paper's choice of smoothing by GCV.
+# A number is regressed on curves, and each subject has their own slope functions. This notebook
+# reruns the paper's simulation and its applications, and checks each table and figure.
+
+# %% tags=["parameters"]
+summaries = None  # The folder of this run's sweeps. None reads the stored full-scale results.
+cities_file = None  # A table of city, date, ozone, deaths and population, for Figures 2 and 3.
+
+# %%
+from fdalab.studies import Scorecard
+
+card = Scorecard(
+    "liu2017",
+    title="A scalar-on-function mixed model by penalised splines",
+    citation="B. Liu, L. Wang and J. Cao (2017). Estimating functional linear mixed-effects "
+    "regression models. Computational Statistics and Data Analysis. doi:10.1016/j.csda.2016.09.009",
+    about="The paper predicts a number, such as a year's rainfall, from a curve, such as that "
+    "year's daily temperature. The curve's effect is a smooth function that differs from place to "
+    "place, and is estimated with penalised splines. A simulation measures the errors, and two "
+    "applications concern ozone and the weather.",
+    replicates=200,
+    summaries=summaries,
+)
+
+# %% [markdown]
+# The estimator is `fdalab.sofr_spline`, here with the paper's choice of smoothing by generalised
+# cross-validation (GCV) and the paper's intervals. The simulation has several readings.
 #
 # | Reading | Meaning |
 # |---|---|
 # | `printed` | the design and the error measures as the paper prints them |
 # | `sd-normal` | (0.5, 0.5, 0.2) are standard deviations, and $W_2$ is standard normal |
 # | `sd-normal, mise` | also, Table 2's population columns are plain MISE, with no root |
-# | `sd-normal, mise, reml` | also, the population slopes are smoothed by REML, fdalab's default |
-
-# %% tags=["parameters"]
-summaries = None  # The folder of this run's sweeps. None reads the stored full-scale results.
-cities_file = None  # A table of city, date, ozone, deaths and population, for Figures 2 and 3.
+# | `sd-normal, mise, reml` | also, the population slopes are smoothed by REML, our own extension |
 
 # %%
 from functools import cache
@@ -36,11 +55,7 @@ import fdalab
 from fdalab.datasets import DataUnavailable, canadian_weather, city_years
 from fdalab.results.plots import COLOURS, legend_below, panels, plain
 from fdalab.simulate.liu2017 import READINGS, simulate
-from fdalab.studies import Scorecard, pick
 
-card = Scorecard(
-    "liu2017", title="Mixed models by penalised splines", replicates=200, summaries=summaries
-)
 SCENARIO = ["noise", "subjects", "visits"]
 WHERE = "noise = {noise:g}, n = {subjects}, m = {visits}"
 
@@ -53,6 +68,21 @@ def by_scenario(summary, metric, statistic="mean", **wanted):
     return rows_of(summary, metric=metric, **wanted).set_index(SCENARIO)[statistic].sort_index()
 
 
+def ratios(summary, metrics, factor, top, bottom, power=1.0):
+    """Each mean at ``factor = top`` over that at ``bottom``, to a power, and its standard error."""
+    rows = summary[summary["metric"].isin(metrics)].set_index(["metric", *SCENARIO])
+    above, below = (rows.xs(value, level=factor) for value in (top, bottom))
+    ratio = (above["mean"] / below["mean"]) ** power
+    relative = np.hypot(above["mc_se"] / above["mean"], below["mc_se"] / below["mean"])
+    return pd.DataFrame({"ours": ratio, "mc_se": power * ratio * relative})
+
+
+def averaged(cells):
+    """The mean of cells. Those of one scenario share their data, so their errors add."""
+    by_scenario = cells["mc_se"].groupby([k for k in cells.index.names if k != "metric"]).sum()
+    return {"ours": cells["ours"].mean(), "mc_se": np.linalg.norm(by_scenario) / len(cells)}
+
+
 def side_by_side(compared, rows, columns):
     """The paper's numbers, with ours under each reading below them."""
     first = next(iter(compared.values()))
@@ -62,12 +92,17 @@ def side_by_side(compared, rows, columns):
     return table.sort_index(level=rows, sort_remaining=False).round(3)
 
 
-def matched(compared):
-    return f"{compared['verdict'].isin(['agrees', 'consistent']).sum()} of {len(compared)}"
+def differing(compared):
+    return (compared["verdict"] == "differs").sum()
 
 
 # %% [markdown]
 # ## Table 1: the scalar coefficients
+#
+# **In the paper.** A number depends on two covariates and two curves, for 50 or 100 subjects with 5
+# or 10 visits, and with or without noise in the curves. Over 200 data sets, the three scalar
+# coefficients are unbiased, their errors fall with more data, and their 95% intervals cover close
+# to 95% of the time.
 #
 # In every row of the paper's table, the interval length is 3.92 times the column "SD", and in some
 # rows the RMSE is below it. So that column is the mean standard error, and is compared as such.
@@ -89,6 +124,11 @@ with card.item("Table 1", "Scalar coefficients") as item:
     summary = rows_of(card.summary("tables"), method="gcv")
     published = card.published("table1").merge(COLUMNS)
     published["metric"] += "_" + published["term"]
+    # A mean estimate is judged against the spread that the paper prints beside it.
+    cell = [*SCENARIO, "term"]
+    sd = published.query("column == 'SD'")[cell].assign(spread=published["published"].astype(float))
+    published = published.merge(sd, on=cell)
+    published["measure"] = published["column"].map({"Mean": "bias", "CP": "rate"}).fillna("error")
     spread = published["column"].isin(["SD", "RMSE", "AIL"])
     causes = {"printed": np.where(spread, DESIGN, ""), "sd-normal": ""}
     table1 = {
@@ -101,9 +141,11 @@ with card.item("Table 1", "Scalar coefficients") as item:
     both = table1["sd-normal"].query("column == 'SD'")
     ratio = both["ours"] / both["published"].astype(float)
     card.finding(
-        f"Table 1: {matched(table1['printed'])} numbers match as printed, and "
-        f"{matched(table1['sd-normal'])} under sd-normal, where our mean standard errors are "
-        f"{ratio.min():.2f} to {ratio.max():.2f} times the paper's."
+        "Table 1 needs another design than the printed one: three variances read as standard "
+        "deviations, and a normal covariate for a uniform one. Our standard errors are then "
+        f"{ratio.min():.2f} to {ratio.max():.2f} times the paper's. Of its {len(published)} "
+        f"numbers, {differing(table1['printed'])} differ from ours as printed, and "
+        f"{differing(table1['sd-normal'])} under that reading."
     )
 
 # %%
@@ -112,30 +154,32 @@ with card.item("Table 1", "What the text says of it") as item:
     for reading in READINGS:
         own = rows_of(summary, method="gcv", reading=reading)
         options = {"reading": reading, "replicates": own["replicates"].min()}
-        mse, se, coverage = (
-            pd.concat({t: by_scenario(own, f"{metric}_{t}") for t in ("Intercept", "w1", "w2")})
-            for metric in ("squared_error", "se", "coverage")
+        mse, se = ([f"{m}_{t}" for t in ("Intercept", "w1", "w2")] for m in ("squared_error", "se"))
+        for factor, (fewer, more) in {"visits": (5, 10), "subjects": (50, 100)}.items():
+            worst = ratios(own, mse, factor, more, fewer, 0.5).sort_values("ours").iloc[-1]
+            text = f"every RMSE falls with more {factor} (largest ratio)"
+            item.within(text, **worst, high=1, **options)
+        item.within(
+            "noise in the curves changes the RMSEs by under 10% (mean ratio)",
+            **averaged(ratios(own, mse, "noise", 1.0, 0.0, 0.5)),
+            low=0.9,
+            high=1.1,
+            **options,
         )
-        for level, (fewer, more) in {"visits": (5, 10), "subjects": (50, 100)}.items():
-            worst = np.sqrt(mse.xs(more, level=level) / mse.xs(fewer, level=level)).max()
-            text = f"every RMSE falls with more {level} (largest ratio)"
-            item.claim(text, worst < 1, ours=worst, **options)
-        change = np.sqrt(mse.xs(1.0, level="noise") / mse.xs(0.0, level="noise")).mean()
-        text = "noise in the curves changes the RMSEs by under 10% (mean ratio)"
-        item.claim(text, abs(change - 1) < 0.1, ours=change, **options)
-        change = (se.xs(1.0, level="noise") / se.xs(0.0, level="noise")).mean()
-        item.claim(
-            "noise in the curves changes the interval lengths by over 10% (mean ratio)",
-            abs(change - 1) > 0.1,
-            ours=change,
+        item.within(
+            "noise in the curves shortens the intervals by over 10% (mean ratio)",
+            **averaged(ratios(own, se, "noise", 1.0, 0.0)),
+            high=0.9,
             cause="The paper's own table shows no such change either: 4% at most.",
             **options,
         )
-        text = "mean coverage is within 3 points of 95%"
-        item.claim(text, abs(coverage.mean() - 0.95) < 0.03, ours=100 * coverage.mean(), **options)
 
 # %% [markdown]
 # ## Table 2: the slope functions
+#
+# **In the paper.** The relative errors of the population's and the subjects' slope functions are
+# given for the same data sets. The population's fall sharply with more visits, and the subjects'
+# hardly at all.
 #
 # The paper defines its measure as the root of the mean integrated squared error, relative to the
 # size of the true slope. Two facts speak against that for the population columns. A root error
@@ -147,7 +191,7 @@ CAUSES = {
     "population": "Most printed values behave as plain MISE; see the mise readings.",
     "individual": "The cause is not known: no measure that we tried gives the printed values.",
 }
-WILD = "Without noise, a few wild GCV fits dominate our mean; a match then says little."
+WILD = "Without noise, a few wild GCV fits dominate our mean."
 
 with card.item("Table 2", "Slope functions") as item:
     summary, published = card.summary("tables"), card.published("table2")
@@ -167,32 +211,29 @@ with card.item("Table 2", "Slope functions") as item:
     for method, reading in {"gcv": "sd-normal, mise", "reml": "sd-normal, mise, reml"}.items():
         own = rows_of(summary, method=method, reading="sd-normal").drop(columns="reading")
         rows = population if method == "gcv" else population.drop(columns="note")
-        table2[reading] = item.compare(rows, own, quantity, reading=reading)
+        kind = "result" if method == "gcv" else "extension"
+        table2[reading] = item.compare(rows, own, quantity, reading=reading, kind=kind)
     item.table(side_by_side(table2, SCENARIO, ["slope", "term"]), "The paper's values and ours")
 
     for reading in READINGS:
         own = rows_of(gcv, reading=reading)
         options = {"reading": reading, "replicates": own["replicates"].min()}
         for term, printed in {"x1": "32.5", "x2": "42.7"}.items():
-            few, many = (
-                pick(own, f"population_relative_{term}", noise=0.0, subjects=50, visits=m)
-                for m in (5, 10)
-            )
-            fall = 100 * (1 - np.sqrt(many["mean"] / few["mean"]))
-            item.claim(
-                f"RMISE of the slope of {term} falls by over 10% from m = 5 to 10, at n = 50",
-                fall > 10,
-                ours=fall,
-                published=printed,
-                cause=WILD,
+            cells = ratios(own, [f"population_relative_{term}"], "visits", 10, 5, 0.5)
+            kept = cells.droplevel("metric").loc[0.0, 50]
+            item.number(
+                f"per cent fall in the RMISE of the slope of {term} from m = 5 to 10, at n = 50",
+                printed,
+                100 * (1 - kept["ours"]),
+                mc_se=100 * kept["mc_se"],
+                note=WILD,
                 **options,
             )
-            mse = by_scenario(own, f"individual_relative_{term}")
-            ratio = np.sqrt(mse.xs(10, level="visits") / mse.xs(5, level="visits")).mean()
-            item.claim(
+            item.within(
                 f"individual RMISE of {term} changes by under 10% from m = 5 to 10 (mean ratio)",
-                abs(ratio - 1) < 0.1,
-                ours=ratio,
+                **averaged(ratios(own, [f"individual_relative_{term}"], "visits", 10, 5, 0.5)),
+                low=0.9,
+                high=1.1,
                 cause="Ours includes the population slope's error, which falls with m.",
                 **options,
             )
@@ -238,33 +279,36 @@ with card.item("Table 2", "Other measures") as item:
     fall = clean["paper"].xs(50, level="subjects") / clean["paper"].xs(100, level="subjects")
     ratio = clean["REML, MISE"] / clean["paper"]
     card.finding(
-        f"Without noise, Table 2's population columns behave as plain MISE. Doubling n divides "
-        f"them by {fall.min():.2f} to {fall.max():.2f}, where a root error allows 1.41, and "
-        f"{(clean['paper'] < clean['oracle, RMISE']).sum()} of {len(clean)} lie below an oracle's "
-        f"RMISE. Our MISE with REML smoothing is {ratio.min():.2f} to {ratio.max():.2f} times them."
+        "Table 2's population errors are said to be relative root errors, but without noise they "
+        f"behave as plain squared errors. Doubling the subjects divides them by {fall.min():.2f} "
+        f"to {fall.max():.2f}, where a root error allows 1.41, and "
+        f"{(clean['paper'] < clean['oracle, RMISE']).sum()} of {len(clean)} are smaller than those "
+        "of an estimator that is told the slopes' form. Our squared errors, with smoothing chosen "
+        f"by likelihood, are {ratio.min():.2f} to {ratio.max():.2f} times the paper's."
     )
     noisy = other["population"].loc["x2"].xs(1.0, level="noise")
-    plain_ratio, root_ratio = (noisy[k] / noisy["paper"] for k in ("REML, MISE", "REML, RMISE"))
-    card.finding(
-        f"With noise, the second slope does not fit that reading: our MISE is "
-        f"{plain_ratio.min():.2f} to {plain_ratio.max():.2f} times the printed values, and our "
-        f"RMISE {root_ratio.min():.2f} to {root_ratio.max():.2f} times."
-    )
+    noisy = noisy["REML, MISE"] / noisy["paper"]
     spans = other["individual"].agg(["min", "max"]).apply(lambda c: "{:.2f} to {:.2f}".format(*c))
     card.finding(
-        f"Table 2's individual columns ({spans['paper']}) stay unexplained: the defined measure "
-        f"with REML gives {spans['REML, RMISE']}, and that of the deviations alone "
-        f"{spans['REML, RMISE of b']}."
+        "The rest of Table 2 is unexplained. For the second slope with noisy curves, our squared "
+        f"errors are {noisy.min():.2f} to {noisy.max():.2f} times the paper's. For the subjects' "
+        f"own slopes the paper has {spans['paper']}, and its stated measure gives us "
+        f"{spans['REML, RMISE']}."
     )
     worse = other["population"]["GCV, MISE"] / other["population"]["REML, MISE"]
     card.finding(
-        f"GCV sometimes undersmooths wildly: its MISE is {worse.min():.1f} to {worse.max():.1f} "
-        "times that of REML, which is why REML is fdalab's default. Table 2's matches under GCV "
-        "without noise come from wide Monte Carlo errors, and are no evidence."
+        "The paper's rule for smoothing, generalised cross-validation, now and then gives a wildly "
+        f"rough slope. Its mean squared error is {worse.min():.1f} to {worse.max():.1f} times that "
+        "of fdalab's default, and so noisy that many checks of Table 2 are inconclusive."
     )
 
 # %% [markdown]
-# ## Figure 1: the population slopes at n = 100, m = 10, with noisy curves
+# ## Figure 1: the population slopes
+#
+# **In the paper.** For 100 subjects with 10 visits and noisy curves, each slope's mean estimate
+# is very close to the truth, and the pointwise 95% intervals cover close to 95% of the time.
+#
+# We call a position's coverage close to 95% if it is within three Monte Carlo standard errors.
 
 # %%
 with card.item("Figure 1", "Pointwise mean, error and coverage") as item:
@@ -292,12 +336,23 @@ with card.item("Figure 1", "Pointwise mean, error and coverage") as item:
             options = {"reading": reading, "replicates": own["replicates"].min()}
             exact = np.interp(gcv.index, truth.index, truth[term])
             bias = np.linalg.norm(gcv["estimate"] - exact) / np.linalg.norm(exact)
-            text = f"the mean estimate for {term} is within 10% of the truth, in norm"
-            cause = "The curvature penalty straightens the slope near the ends."
-            item.claim(text, bias < 0.1, ours=bias, cause=cause, **options)
-            coverage = 100 * gcv["coverage"].mean()
-            text = f"mean pointwise coverage for {term} is within 3 points of 95%"
-            item.claim(text, abs(coverage - 95) < 3, ours=coverage, **options)
+            spread = np.linalg.norm(rows_of(own, method="gcv", metric="estimate")["mc_se"])
+            item.within(
+                f"the mean estimate for {term} is within 10% of the truth, in norm",
+                bias,
+                high=0.1,
+                mc_se=spread / np.linalg.norm(exact),
+                cause="The curvature penalty straightens the slope near the ends.",
+                **options,
+            )
+            close = abs(gcv["coverage"] - 0.95) <= 3 * np.sqrt(0.95 * 0.05 / options["replicates"])
+            item.claim(
+                f"coverage for {term} is close to 95% at nine positions in ten (share)",
+                close.mean() >= 0.9,
+                ours=close.mean(),
+                cause=f"It runs from {gcv['coverage'].min():.0%} to {gcv['coverage'].max():.0%}.",
+                **options,
+            )
         legend_below(figure)
         item.figure(figure, f"Reading {reading}")
 
@@ -312,15 +367,13 @@ SUMMER, WINTER = np.arange(152, 244), np.r_[1:60, 335:366]  # June to August; De
 
 
 def yearly_fit(formula, data):
-    return fdalab.sofr_spline(
-        formula, data, basis="fourier", basis_size=35, random_basis_size=25, smoothing="gcv"
-    )
+    bases = {"basis": "fourier", "basis_size": 35, "random_basis_size": 25}
+    return fdalab.sofr_spline(formula, data, **bases, smoothing="gcv", inference="published")
 
 
 def intercept_rows(item, fit, printed, **options):
-    estimate, se = fit.scalar_coef.loc["Intercept", ["estimate", "se"]]
-    ours = (estimate, se, estimate - 1.96 * se, estimate + 1.96 * se)
-    names = ("intercept", "its standard error", "its lower limit", "its upper limit")
+    ours = fit.scalar_coef.loc["Intercept", ["estimate", "se"]]
+    names = ("intercept", "its standard error")
     for name, published, value in zip(names, printed, ours, strict=True):
         item.number(name, published, value, **options)
 
@@ -360,6 +413,10 @@ def side_claim(item, fit, name, side, **options):
 # %% [markdown]
 # ### Figures 2 and 3: ozone and mortality
 #
+# **In the paper.** The yearly death rates of 63 US cities are regressed on daily ozone. Its effect
+# is significantly positive only in summer (Figure 2). Los Angeles lies above the population's slope
+# all year, and Boston below it (Figure 3).
+#
 # The paper's 63-city NMMAPS data have been withdrawn. With a table of your own, run
 # `fdalab reproduce liu2017 --data cities=FILE`. The paper does not give its basis sizes here, so
 # those of the weather analysis are used.
@@ -382,7 +439,7 @@ def ozone_fit():
 with card.item("Figure 2", "Ozone and mortality: the population slope") as item:
     fit = ozone_fit()
     item.figure(plot_population(fit, OZONE), "The population slope, on the table supplied")
-    intercept_rows(item, fit, ("-6.41", "0.06", "-6.54", "-6.29"), **OWN_TABLE)
+    intercept_rows(item, fit, ("-6.41", "0.06"), **OWN_TABLE)
     days = fit.bands().query("lower > 0")["s"]
     item.claim(
         "the slope is significantly positive in summer, and only from May to September (days)",
@@ -401,6 +458,11 @@ with card.item("Figure 3", "Ozone and mortality: four cities") as item:
 # %% [markdown]
 # ### Figures 4 and 5: temperature and precipitation
 #
+# **In the paper.** The yearly precipitation at 38 Canadian stations is regressed on daily
+# temperature. Its effect is significantly positive in winter and marginally negative in summer
+# (Figure 4). Four stations' own slopes are drawn, and Brandon's lies above the population's all
+# year (Figure 5).
+#
 # The paper does not list its 38 stations. These are 38 others with nearly complete records, the
 # four of Figure 5 among them, for 1961 to 1991 without 1979. An intercept near 3 means that the
 # response is the base-10 logarithm of millimetres.
@@ -408,10 +470,8 @@ with card.item("Figure 3", "Ozone and mortality: four cities") as item:
 
 # %%
 RAIN = "slope (log10 mm per °C day)"
-STATIONS = {
-    "note": "On other stations than the paper's.",
-    "cause": "The stations and the release of the data differ, which may be the cause.",
-}
+OTHER = {"other_data": "The paper does not list its 38 stations, so these are 38 others."}
+STATIONS = {"cause": "The stations and the release of the data differ, which may be the cause."}
 
 
 @cache
@@ -420,10 +480,10 @@ def weather_fit():
     return yearly_fit(formula, canadian_weather().query("year != 1979"))
 
 
-with card.item("Figure 4", "Temperature and precipitation: the population slope") as item:
+with card.item("Figure 4", "Temperature and precipitation: the population slope", **OTHER) as item:
     fit = weather_fit()
     item.figure(plot_population(fit, RAIN), "The population slope, on other stations")
-    intercept_rows(item, fit, ("2.98", "0.05", "2.88", "3.09"), **STATIONS)
+    intercept_rows(item, fit, ("2.98", "0.05"), **STATIONS)
     band = fit.bands().set_index("s")
     winter, summer = band.loc[WINTER], band.loc[SUMMER]
     share = np.mean(winter["lower"] > 0)
@@ -443,7 +503,7 @@ with card.item("Figure 4", "Temperature and precipitation: the population slope"
         f"significantly positive on {np.mean(winter['lower'] > 0):.0%} of winter days."
     )
 
-with card.item("Figure 5", "Temperature and precipitation: four stations") as item:
+with card.item("Figure 5", "Temperature and precipitation: four stations", **OTHER) as item:
     fit = weather_fit()
     stations = ["Brandon", "Prince George", "Vancouver", "Cambridge Bay"]
     item.figure(plot_places(fit, stations, RAIN), "Stations' own slopes")
