@@ -355,6 +355,12 @@ with card.item("Figure 1", "Pointwise mean, error and coverage") as item:
             )
         legend_below(figure)
         item.figure(figure, f"Reading {reading}")
+    covered = rows_of(summary, metric="coverage", method="gcv", reading="printed")["mean"]
+    card.finding(
+        f"Figure 1's intervals cover {covered.mean():.0%} of the time on average, but not at every "
+        f"position as the paper says: their coverage runs from {covered.min():.0%}, at an end of "
+        f"the curve, to {covered.max():.0%}."
+    )
 
 # %% [markdown]
 # ## The two applications

@@ -196,7 +196,7 @@ with card.item("Figure 1", "Power with equal variances") as item:
             cause=CAUSES[reading],
         )
     card.finding(
-        "The power curves need the authors' script, whose curves vary twice as much as the text "
+        "Figure 1's power needs the authors' script, whose curves vary twice as much as the text "
         "says. With 20 subjects, 20 visits and a slope variance of 0.04, power is "
         f"{at['printed']['mean']:.2f} by the text and {at['as-coded']['mean']:.2f} by the script. "
         "The paper's figure shows a little over 0.6."
@@ -400,8 +400,8 @@ TIME = "seconds from the first scan"
 
 try:
     all_regions, ABSENT = fdalab.read(regions_file) if regions_file else fmri_regions(), ""
-except DataUnavailable:
-    ABSENT = "The authors' file of all 21 regions could not be loaded: see datasets.fmri_regions()."
+except DataUnavailable as error:
+    ABSENT = f"The authors' file of all 21 regions could not be loaded. {error}"
 SHOWN = ("public",) if ABSENT else (1, 10, 19)
 NAMES = {region: "Unidentified region" if ABSENT else f"Region {region}" for region in SHOWN}
 SOURCE = " One unidentified region, not the paper's three." if ABSENT else ""

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import rdata
 
 NOTEBOOK = Path(__file__).parents[1] / "reproduce" / "ma2018.py"
 
@@ -19,16 +20,35 @@ def made_up_region(region, slope_sd):
     return bold.add_prefix("bold_").assign(region=region, id=ids, hot=hot, rating=rating)
 
 
+def verdicts_of(folder, regions_file=None):
+    """Run the notebook with no sweeps, so that only the application is scored."""
+    source = NOTEBOOK.read_text().replace("regions_file = None", f"regions_file = {regions_file!r}")
+    source = source.replace("summaries = None", f"summaries = {str(folder)!r}")
+    variables = {}
+    exec(source.replace("range(60)", "range(2)"), variables)
+    return variables["card"].rows.groupby("item")["verdict"].agg(list)
+
+
 def test_a_users_regions_are_analysed_and_judged(tmp_path):
     file = tmp_path / "regions.csv"
     spreads = {1: 1.0, 2: 0.0, 3: 0.0, 4: 0.0, 10: 1.0, 19: 1.0}
     pd.concat([made_up_region(*pair) for pair in spreads.items()]).to_csv(file, index=False)
-    source = NOTEBOOK.read_text().replace("regions_file = None", f"regions_file = {str(file)!r}")
-    variables = {}
-    exec(source.replace("summaries = None", f"summaries = {str(tmp_path)!r}"), variables)
-
-    verdicts = variables["card"].rows.groupby("item")["verdict"].agg(list)
+    verdicts = verdicts_of(tmp_path, str(file))
     assert verdicts["Table 2"] == ["differs"] * 9  # these are not the paper's ratings
     assert verdicts["Section 6"] == ["agrees"] * 2
     assert verdicts["Figure 3"] == ["agrees"]
     assert verdicts["Table 1"] == ["not run"]
+
+
+def test_the_authors_file_is_used_when_it_is_there(tmp_path, monkeypatch):
+    """Every region has the same curves here, so all are significant and not about half."""
+    one = made_up_region(1, 1.0).drop(columns="region").astype(float)
+    one.columns = [*(f"score{k}" for k in range(1, 24)), "ID", "temp", "rating"]
+    (tmp_path / "fmri_pain").mkdir()
+    table = pd.concat([one] * 21, ignore_index=True)
+    rdata.write_rda(tmp_path / "fmri_pain" / "realdata.Rdata", {"center_whole_fmri": table})
+    monkeypatch.setenv("FDALAB_DATA", str(tmp_path))
+    verdicts = verdicts_of(tmp_path)
+    assert verdicts["Table 2"] == ["differs"] * 9
+    assert verdicts["Section 6"] == ["differs", "agrees"]
+    assert verdicts["Figure 5"] == ["agrees"]
