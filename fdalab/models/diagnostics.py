@@ -115,26 +115,28 @@ def _leverage_notes(terms: dict[str, Combination], factor: int, unit: str) -> li
 def variance_shares(design: Design, marginal: Array) -> dict[str, Array]:
     """Each grouping factor's share (location,) of the variance: its intraclass correlation.
 
-    The covariance of two curves is the sum of the variances of the groups that they share. Adding
-    that up over the pairs of curves within each factor's groups gives one equation a factor.
+    The correlation of two curves is the sum of the shares of the groups that they have in common.
+    Averaging that over the pairs of curves within each factor's groups gives one equation a factor.
     """
-    seen = ~np.isnan(marginal)
-    residuals = np.where(seen, marginal, 0.0)
-    total = ratio((residuals**2).sum(axis=0), seen.sum(axis=0))
+    seen = 1.0 * ~np.isnan(marginal)
+    residuals = np.nan_to_num(marginal)
 
-    def over_pairs(values: Array, *codes: Array) -> Array:
+    def over_pairs(first: Array, second: Array, *codes: Array) -> Array:
+        """The sum of first_j second_k over the pairs j != k that agree in all the ``codes``."""
         sums = subject_sums(np.unique(codes, axis=1, return_inverse=True)[1].ravel())
-        return ((sums @ values) ** 2 - sums @ values**2).sum(axis=0)
+        return ((sums @ first) * (sums @ second) - sums @ (first * second)).sum(axis=0)
 
     groups, shares = {term.group: term.codes for term in design.random}, dict[str, Array]()
     if codes := list(groups.values()):
-        pairs = np.array([[over_pairs(1.0 * seen, a, b) for a in codes] for b in codes]).T
-        products = np.array([over_pairs(residuals, a) for a in codes]).T
-        variances = (np.linalg.pinv(pairs) @ products[:, :, None])[:, :, 0].T
-        for name, variance in zip(groups, variances, strict=True):
-            shares[f"between {name}"] = np.clip(ratio(variance, total), 0, 1 - sum(shares.values()))
-    shares["between single curves"] = np.ones(len(total)) - sum(shares.values())
-    return {name: np.where(total > 0, share, np.nan) for name, share in shares.items()}
+        pairs = np.array([[over_pairs(seen, seen, a, b) for a in codes] for b in codes]).T
+        products = np.array([over_pairs(residuals, residuals, a) for a in codes]).T
+        squares = np.array([over_pairs(residuals**2, seen, a) for a in codes]).T
+        summed = ratio(products, squares) * pairs.diagonal(0, 1, 2)
+        solved = (np.linalg.pinv(pairs) @ summed[:, :, None])[:, :, 0].T
+        for name, share in zip(groups, solved, strict=True):
+            shares[f"between {name}"] = np.clip(share, 0, 1 - sum(shares.values()))
+    shares["between single curves"] = np.ones(marginal.shape[1]) - sum(shares.values())
+    return {name: np.where(residuals.any(axis=0), own, np.nan) for name, own in shares.items()}
 
 
 def influence(terms: dict[str, Combination]) -> Array | None:
