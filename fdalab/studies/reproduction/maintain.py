@@ -61,7 +61,9 @@ def execute_in_place(path: Path) -> list[Path]:
         cell.metadata.pop("lines_to_next_cell", None)
         if cell.cell_type == "code":
             cell.execution_count = executed.execution_count
-            cell.outputs = _clean(executed.outputs, path)
+            # A slider lives only in a running kernel, and has a new id in each.
+            live = "slider" in cell.metadata.get("tags", [])
+            cell.outputs = [] if live else _clean(executed.outputs, path)
     notebook.metadata = NotebookNode(
         jupytext={"formats": "ipynb,py:percent"},
         kernelspec=notebook.metadata.kernelspec,
