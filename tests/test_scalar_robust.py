@@ -1,5 +1,7 @@
 """Robust bands of both scalar-response models, against refits and against the truth."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -91,7 +93,7 @@ def test_inference_and_seeds_move_only_the_bands(method):
     assert robust.coef.equals(published.coef) and robust.fitted.equals(published.fitted)
     assert robust.scalar_coef["estimate"].equals(published.scalar_coef["estimate"])
     assert "robust" in repr(robust) and "published" in repr(published)
-    assert robust.bands().equals(fit().bands())
+    assert robust.bands().equals(pickle.loads(pickle.dumps(fit())).bands())
     fresh = fit(seed=None).bands(), fit(seed=None).bands()
     assert fresh[0]["se"].equals(fresh[1]["se"]) and not fresh[0].equals(fresh[1])
     with pytest.raises(fdalab.InputError, match="inference must be one of 'robust', 'published'"):
@@ -123,3 +125,15 @@ def test_three_subjects_get_wide_finite_bands(method):
     assert (
         few["joint_upper"] - few["joint_lower"] > many["joint_upper"] - many["joint_lower"]
     ).all()
+
+
+def test_a_direction_that_the_curves_barely_span_does_not_swamp_the_band():
+    """A straight line is nearly a sum of the cosines."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 6)) @ np.vstack([WAVES[:5], T])
+    data = {"x": x, "y": x * (2 + T**2) @ WEIGHTS + rng.normal(size=300)}
+    robust, published = (
+        fdalab.sofr_spline("y ~ x", data, grid=T, inference=name).bands()["se"].mean()
+        for name in ("robust", "published")
+    )
+    assert robust < 3 * published

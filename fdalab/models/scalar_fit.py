@@ -128,7 +128,7 @@ class ScalarFit(Fit):
                 f"{response.name!r} takes only the values {values[0]:g} and {values[1]:g}, but "
                 "this model is for a continuous response. Its slopes are not log odds, and its "
                 "predictions can fall outside that range. For a logistic model, use the scores "
-                "from fpca as covariates in a binomial mixed model."
+                "from fpca as covariates in a binomial mixed model, such as R's lme4::glmer."
             )
         for name, expansion in self._fixed.items():
             yield from (f"{name}: {note}" for note in expansion.support.notes())
@@ -146,9 +146,8 @@ class ScalarFit(Fit):
         at, expansion = self._own_at[name], self._random[name]
         root = _root(self._estimates.random_covariance[at, at])
         added = np.mean(np.sum((self._z[:, at] @ root.T) ** 2, axis=1))
-        variances = (
-            np.linalg.svdvals(root @ expansion.basis.T * np.sqrt(expansion.support.weights)) ** 2
-        )
+        shapes = root @ expansion.basis.T * np.sqrt(expansion.support.weights)
+        variances = np.linalg.svdvals(shapes) ** 2  # of the slopes' own principal components
         present = added > ABSENT * self._estimates.noise_variance
         return bool(present and len(root) > 1 and variances[0] > COLLAPSED * variances.sum())
 

@@ -43,7 +43,9 @@ class FlexibleModel:
     roughness: Array  # (curve, coordinate) each curve's diagonal penalty
     smoothing: Array  # (curve,) the estimate's own smoothing parameters, which are upper limits
     unseen: list[Array]  # for each curve, (coefficient, direction) that no row responds to
-    least_df: float  # degrees of freedom that each curve's penalised coordinates keep in the centre
+    least_df: float  # degrees of freedom that a curve's penalised coordinates keep in the centre
+    # A bend that is this many times harder to see than the first one stays penalised all the same.
+    reach: float = np.inf
 
 
 class RobustFit:
@@ -99,8 +101,9 @@ class RobustFit:
             allowance = np.vstack([allowance, expansion.basis_error(centre)])
         if expansion is not None and expansion.basis_steps is not None:
             steps += subject_sums(self._unit) @ expansion.basis_steps(self._centre[at])
-        reach = basis @ self._to_coef[at]
-        shares = np.maximum([np.sum(reach @ own * reach, axis=1) for own in self._leverage], 0.0)
+        loadings = basis @ self._to_coef[at]
+        shares = np.array([np.sum(loadings @ own * loadings, axis=1) for own in self._leverage])
+        shares = np.maximum(shares, 0.0)
 
         # The allowance enters as further subjects without leverage. Its symmetric square root has
         # many small rows, so that their sum with random signs is close to normal.
@@ -136,5 +139,6 @@ def _smoothing(cross: Array, rows: int, model: FlexibleModel) -> tuple[Array, Ar
         likely = path.candidates[path.reml <= path.reml.min() + SLACK]
         prior[curve] = min(prior[curve], likely.min())
         supple = path.candidates[path.df >= min(model.least_df, MOST_OF * path.df.max())]
-        centre[curve] = min(prior[curve], supple.max())
+        first_bend = path.candidates[path.df >= 0.5].max()
+        centre[curve] = min(prior[curve], max(supple.max(), first_bend / model.reach))
     return prior, centre

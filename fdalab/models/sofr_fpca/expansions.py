@@ -18,15 +18,11 @@ NO_LIMIT = 1e300  # the estimate's own penalty on a dropped component is infinit
 def expansion(components: PrincipalComponents, curves: int) -> Expansion:
     """The estimate's, in eigenfunctions found from so many ``curves``. Scores are regressors."""
     support, found, count = components._support, components._found, len(components.eigenvalues)
-
-    def error(slope: Array) -> Array:
-        basis = components._basis
-        return fpca.eigenfunction_error(slope, found, count, basis, support.weights, curves)
-
-    known = components.method == "face"  # PACE's error has no such formula
-    return Expansion(
-        support, found.functions[:, :count], components._score, error if known else None
-    )
+    error = None  # PACE's has no formula
+    if components.method == "face":
+        known = {"count": count, "basis": components._basis, "weights": support.weights}
+        error = partial(fpca.eigenfunction_error, found=found, curves=curves, **known)
+    return Expansion(support, found.functions[:, :count], components._score, error)
 
 
 def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expansion:
@@ -42,16 +38,17 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
     beyond[[0, -1]] = steps[[0, -1]] / 2
     ends = functions.T * beyond[support.estimated]  # integrates against phi_k beyond the grid
     halfway = functions @ np.linalg.inv(np.eye(count) + ends @ functions / 2)
+    the_rest = partial(_half_the_gap, halfway, ends)
 
-    def the_rest(slope: Array) -> Array:
-        return (halfway @ ends @ slope / 2)[None]
-
-    def from_each_curve(coef: Array) -> Array:
-        centred = components._centred(curves)
-        return fpca.eigenfunction_steps(coef, found, centred, components._basis, support.weights)
-
+    known = {"found": found, "basis": components._basis, "weights": support.weights}
+    shares = partial(fpca.eigenfunction_steps, centred=components._centred(curves), **known)
     scores = partial(components._score, count=count)
-    return Expansion(support, halfway, scores, the_rest, from_each_curve)
+    return Expansion(support, halfway, scores, the_rest, shares)
+
+
+def _half_the_gap(halfway: Array, ends: Array, slope: Array) -> Array:
+    """How far ``slope`` (position,) lies from the slope under either rule, as (1, position)."""
+    return (halfway @ ends @ slope / 2)[None]
 
 
 def flexible_model(design: Design, components: dict[str, PrincipalComponents]) -> FlexibleModel:

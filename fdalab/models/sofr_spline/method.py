@@ -23,6 +23,7 @@ T = TypeVar("T")
 PerCurve: TypeAlias = T | Mapping[str, T]
 
 LEAST_DF = 4.0  # that the centre of a robust band keeps beyond what the penalty spares
+REACH = 3000.0  # but not in directions that the curves barely span, whose noise would swamp it
 
 
 def sofr_spline(
@@ -97,5 +98,5 @@ def sofr_spline(
     flexible = None
     if inference == "robust":
         model = fixed.expansions, fixed.columns, fixed.transform, fixed.roughness
-        flexible = FlexibleModel(*model, found.smoothing, fixed.unseen, LEAST_DF)
+        flexible = FlexibleModel(*model, found.smoothing, fixed.unseen, LEAST_DF, REACH)
     return SplineRegression(design, fixed, random, found, estimates, flexible, seed)
