@@ -72,7 +72,7 @@ def gait() -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "This effect is estimated")
+    warnings.filterwarnings("ignore", "This effect is estimated|For family=")
     gait()
     for seed, design in enumerate(DESIGNS, start=2026):
         accuracy(design, np.random.default_rng(seed))

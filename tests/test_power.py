@@ -178,7 +178,8 @@ def test_other_families_with_a_stretch_of_zeros(family):
     data["y"] = 1.0 * (data["y"] > 0) if family == "binomial" else rng.poisson(mean)
     data["y"][:, 8:] = 0
     fit = fitted(data, "y ~ x + (1 | id)", family=family)
-    none, large = (fdalab.power(fit, "x", 30, e, 40).power[0] for e in (0, np.full(12, 2.0)))
+    with pytest.warns(UserWarning, match="linear approximation"):
+        none, large = (fdalab.power(fit, "x", 30, e, 40).power[0] for e in (0, np.full(12, 2.0)))
     assert none < 0.2 and large > 0.8
 
 

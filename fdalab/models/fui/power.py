@@ -100,6 +100,12 @@ def power(
     most += 3 * len(errors.multipliers) * max(sizes)
     check_memory(8.0 * most, f"power at {max(sizes):,} subjects", "Try smaller studies.")
     truth = _true_effect(fit, rows, effect, pilots)
+    if (family := fit._design.family) != "gaussian":
+        warnings.warn(
+            f"For family={family!r}, power is a linear approximation around the pilot's fit, and "
+            "too high for small studies. Plan for more subjects, or check by simulating curves.",
+            stacklevel=2,
+        )
     pilot = Pilot(fit._design, errors, rows)
 
     pvalues = np.full((len(sizes), replicates), np.nan)
