@@ -164,7 +164,10 @@ def test_curves_with_gaps_are_used_and_filled(fit):
 
 
 def test_a_level_held_by_one_subject_does_not_break_cross_validation():
-    fit = fit_to("y ~ x1 + rare + (1 | id)", rare=1.0 * (STUDY.arrays["id"] == 30))
+    formula, rare = "y ~ x1 + rare + (1 | id)", 1.0 * (STUDY.arrays["id"] == 30)
+    published = fit_to(formula, rare=rare, options={"inference": "published"})
+    assert "'rare' rests on one subject" in repr(published)
+    fit = fit_to(formula, rare=rare)
     assert np.isfinite(fit.cross_validation["score"]).all()
     assert "One subject dominates the estimate of 'rare'" in repr(fit)
 

@@ -49,6 +49,12 @@ def simulate(
     ``effect`` multiplies the coefficient of x2 and changes nothing else that a seed draws.
     ``reading="unit-norm"`` gives the eigenfunctions unit Euclidean norm on the grid, which
     divides the eigenvalues by the number of locations.
+
+    Examples
+    --------
+    >>> study = simulate(subjects=20, locations=10, seed=1)
+    >>> study.arrays["y"].shape, list(study.coef)
+    ((52, 10), ['Intercept', 'x1', 'x2'])
     """
     if reading not in READINGS:
         raise InputError(f"reading={reading!r} is unknown; use 'printed' or 'unit-norm'.")

@@ -57,7 +57,18 @@ def _published(coef: Array, shares: Array, draws: int, rng: np.random.Generator)
 
 
 class FmemFit(CurveFit):
-    """A fitted FMEM. ``coef`` is the refined estimate of step III."""
+    """A fitted FMEM. ``coef`` is the refined estimate of step III.
+
+    Examples
+    --------
+    >>> from fdalab.simulate.zhu2019 import simulate
+    >>> study = simulate(subjects=40, locations=20, reading="unit-norm", seed=1)
+    >>> fit = fdalab.fmem(study.formula, study.data)
+    >>> fit.test("x2", bootstrap="split").method
+    'wild bootstrap of split residuals, 1000 draws'
+    >>> fit.covariance("visit").shape, fit.components("visit", 2).functions.shape
+    ((20, 20), (20, 2))
+    """
 
     def __init__(
         self,
@@ -112,8 +123,12 @@ class FmemFit(CurveFit):
             )
         if len(found.grid) < len(curves.grid):
             notes.append(f"The covariance surfaces were estimated on {len(found.grid)} bins.")
-        if self._inference is self._paper and (subjects := len(curves.starts)) < _FEW_SUBJECTS:
-            notes.append(f"With {subjects} subjects, the published bands tend to be too narrow.")
+        if self._inference is self._paper:  # the robust bands have notes of their own on these
+            if (subjects := len(curves.starts)) < _FEW_SUBJECTS:
+                notes.append(f"With {subjects} subjects, these bands tend to be too narrow.")
+            units = zip(self._names, np.eye(len(self._names)), strict=True)
+            if alone := [name for name, unit in units if self._support.alone(unit)]:
+                notes.append(f"{listing(alone)} rests on one subject: its bands are not valid.")
         return notes + super()._all_notes()
 
     def bands(self, level: float = 0.95, *, constant_width: bool | None = None) -> pd.DataFrame:
