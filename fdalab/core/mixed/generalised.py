@@ -71,6 +71,7 @@ class GeneralisedModels(Models):
         (count, k), n, q = self.start.shape, structure.subjects, structure.z.shape[2]
         self.parameters, self.hessian = np.zeros((count, k)), np.zeros((count, k, k))
         self.converged, self.gradients = np.zeros(count, dtype=bool), np.zeros((count, k, n))
+        self.flat = np.zeros(count, dtype=bool)
         self.deviance, self.pearson = np.zeros((2, count))
         self.row_weights = np.zeros(self.seen.shape)
         self.effects, self.variance = np.zeros((q, count, n)), np.zeros((q, q, count, n))
@@ -78,6 +79,8 @@ class GeneralisedModels(Models):
         self._solve_in_turn(models)
         if self.family.dispersions and structure.parameters:
             self._try_other_starts(models)
+        for some in self._in_blocks(np.flatnonzero(self.converged & self.flat)):
+            self._solve(some, self.parameters[some], 1e-5)
 
         beta, alpha, theta = np.split(self.parameters[models], [p, self.thetas.start], axis=1)
         units, own = self._kept_units(models), structure.units
@@ -123,14 +126,17 @@ class GeneralisedModels(Models):
     def _shared_products(self) -> tuple[Array, Array]:
         return self._products(self.x)
 
+    def _in_blocks(self, models: Array) -> list[Array]:
+        return [models[block] for block in blocks(len(models), self.size_of_one) if models.size]
+
     def _solve_in_turn(self, models: Array) -> None:
         """Neighbours in a batch are alike, so each block borrows from the latest solutions.
 
         It takes their Hessian, and how far they moved from their starts. A long batch begins with
         a single model. Whatever fails from a borrowed start is tried again from its own.
         """
-        parts = [models[block] for block in blocks(len(models), self.size_of_one)]
-        for some in parts if len(parts) == 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
+        parts = self._in_blocks(models)
+        for some in parts if len(parts) <= 1 else [parts[0][:1], parts[0][1:], *parts[1:]]:
             if some.size and self.converged.any():
                 latest = np.flatnonzero(self.converged)[-len(some) :]
                 shift = np.median(self.parameters[latest] - self.start[latest], axis=0)
@@ -150,8 +156,7 @@ class GeneralisedModels(Models):
         """
         zeros = (self.seen & (self.data.y.T == 0)).sum(axis=1) > self.seen.sum(axis=1) / 2
         models = models[(zeros & (self.parameters[:, self.p] < np.log(0.3)))[models]]
-        for block in blocks(len(models), self.size_of_one) if models.size else ():
-            some = models[block]
+        for some in self._in_blocks(models):
             level = self.data.select(some).project(self.seen[some].T / self.seen.shape[1])
             for spread in (1.0, 5.0, 10.0):  # of the first random effect
                 start = self.start[some]
@@ -180,9 +185,7 @@ class GeneralisedModels(Models):
         self.pearson[models] = (residual**2 / np.maximum(weight, 1e-300)).sum(axis=0) / df
         self.gradients[models] = Derivatives(self.laplace, at).by_subject()
         # A long step that promises little shows a flat direction, where Newton's method is slow.
-        flat = best.converged & (np.abs(best.last_step[:, self.thetas]).max(axis=1) > 0.01)
-        if tolerance > 1e-5 and flat.any():
-            self._solve(models[flat], best.refined[flat], 1e-5)
+        self.flat[models] = np.abs(best.last_step[:, self.thetas]).max(axis=1) > 0.01
 
     def _refit(self, fit: MixedFit, models: Array, weights: Array) -> Array:
         start = self._nudged(self.parameters[models])
@@ -251,4 +254,4 @@ class GeneralisedModels(Models):
 
 def working_size(structure: Structure, p: int) -> int:
     """About how many numbers the working arrays of one generalised model hold."""
-    return 3 * len(structure.subject) + structure.subjects * (structure.z.shape[2] ** 2 + p)
+    return 2 * len(structure.subject) + structure.subjects * (structure.z.shape[2] ** 2 + p)

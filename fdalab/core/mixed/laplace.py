@@ -46,9 +46,10 @@ class Responses(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         """X'WX, as (model, p, p)."""
-        if len(self.x) > 1:
+        if len(self.x) != 1:
             return (self.x.mT * weights.T[:, None]) @ self.x
-        return np.tensordot(weights, self.x[0, :, :, None] * self.x[0, :, None], (0, 0))
+        columns = self.x[0].T.copy()
+        return np.tensordot(columns[:, None] * columns, weights, 1).transpose(2, 0, 1)
 
     def project(self, values: Array) -> Array:
         """X' values, as (model, p)."""

@@ -69,14 +69,14 @@ class Derivatives:
 
     def hessian(self) -> Array:
         """Equations (4) to (8), as (model, parameter, parameter)."""
-        at, z, x = self.at, self.z, self.at.data.x
-        p, thetas = x.shape[2], slice(x.shape[2] + len(self.by_alpha), None)
+        at, z, x = self.at, self.z, self.at.data.x.T.copy()
+        p, thetas = len(x), slice(len(x) + len(self.by_alpha), None)
         factor = at.factor[..., None]
 
         # (4). The parameters are the second axis of Ds and Db, and the third of DA.
         e = self.directions.transpose(2, 3, 1, 0)[..., None]
         es = apply(e, at.score[:, None])
-        push = [z.vector(column * at.slopes[1]) for column in x.T]
+        push = [z.vector(column * at.slopes[1]) for column in x]
         push += [z.vector(first[1]) for first, _ in self.by_alpha]
         pushes = np.hstack([np.stack(push, axis=1), product(at.information, es)])
         ds = product(-transpose(self.n), pushes)
@@ -88,7 +88,7 @@ class Derivatives:
         for k in range(db.shape[1]):
             moved = z.rows(db[:, k])
             if k < p:
-                moved += x.T[k]
+                moved += x[k]
             deta[:, k], da[:, :, k] = moved.T, z.matrix(at.slopes[2] * moved)
 
         # (5)

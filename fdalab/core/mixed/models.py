@@ -10,7 +10,6 @@ import numpy as np
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import axes_first, axes_last, blocks, cholesky, diagonal, solve_factored
 from fdalab.core.mixed.structure import Structure
-from fdalab.core.parallel import map_blocks as map_blocks
 
 T = TypeVar("T")
 

@@ -156,7 +156,7 @@ class CountFit(FUIFit):
     # Fitted means
 
     @cached_property
-    def _own_effects(self) -> list[Array]:  # type: ignore[override]
+    def _own_effects(self) -> list[Array]:
         """The smoothed random effects, with their intercepts moved so that the means come right.
 
         Smoothing averages on the link's scale. The exponential of an average is below the average

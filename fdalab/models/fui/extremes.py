@@ -65,7 +65,7 @@ class SupportWithExtremes(LinearSupport):
 
     def __init__(self, design: Design, reach: float, fit: MixedFit, drift: Array) -> None:
         self._whole, self._fit, self._drift = design, fit, drift
-        self.extreme = drift.any(axis=1)
+        self.extreme: Array = np.asarray(drift.any(axis=1))
         self._sides = self.sides(design) * ~np.isnan(design.response.values)
         rest = np.where(self._sides != 0, np.nan, design.response.values)
         others = replace(design, response=replace(design.response, values=rest))
@@ -121,8 +121,8 @@ def _spread_over_rows(
 
     ``rows`` give the t_j. What the ``others`` rows cannot estimate of the term must come from them.
     """
-    frame = np.linalg.qr(np.vstack([rows, others]), mode="r")
-    units = np.linalg.norm(frame, axis=0) + (~frame.any(axis=0))
+    lengths = np.linalg.norm(np.vstack([rows, others]), axis=0)
+    units = np.where(lengths > 0, lengths, 1.0)
     known = np.linalg.qr(np.vstack([others, 0 * weights]) / units, mode="r")
     blind = null_space(known, 1e-9) / units[:, None]
     needed, supplied = weights @ blind, rows @ blind

@@ -51,7 +51,7 @@ def location_blocks(design: Design, structure: Structure) -> list[slice]:
     if len(structure.z) > 1:
         return [slice(k, k + 1) for k in range(count)]
     # This engine cuts a stretch into blocks itself, and starts each from the one before.
-    return blocks(count, generalised.working_size(structure, p), 8 * BLOCK_SIZE)
+    return blocks(count, generalised.working_size(structure, p), 7 * BLOCK_SIZE)
 
 
 def models_at(design: Design, structure: Structure, block: slice, reml: bool) -> Models:
