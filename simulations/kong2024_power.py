@@ -14,19 +14,17 @@
 # The first study of Kong et al. (2024), behind their Figure 1. The truth is
 # $\beta_1(s) = c s^2$, and the hypothesis is that $\beta_1$ is zero everywhere.
 #
-# The paper compares with NMEM, an ordinary nonlinear mixed model that ignores the curve. Its text
-# and its authors' script differ on the statistic, so both are recorded, with some tests of our own.
+# The paper compares with NMEM, an ordinary nonlinear mixed model that ignores the curve, but does
+# not say how the separate locations give one decision. Three ways are recorded:
 #
-# | Method | Test |
+# | Method | Decision |
 # |---|---|
-# | text | the smoothed estimate over the variance of the unsmoothed one, integrated |
-# | script | the smoothed estimate over its own variance, integrated |
-# | NMEM | the unsmoothed estimate over its own variance, integrated, as in the script |
-# | Bonferroni | a Wald test at each location, rejecting if any does at level $\alpha / M$ |
-# | robust | fdalab's default: the largest $\lvert t \rvert$, with robust standard errors |
+# | NMEM | a Wald test at one location; the rate is averaged over the locations |
+# | NMEM, Bonferroni | the same tests, rejecting if any does at level $\alpha / M$ |
+# | NMEM, integrated | FNMEM's own statistic and bootstrap, on the unsmoothed estimates |
 #
-# The first three share one bootstrap. The reading `as-coded` has the authors' floor on the
-# bandwidth. Each method's lead over NMEM is recorded too, as the two see the same data.
+# The last is the NMEM of the authors' script. FNMEM is here the test of the paper's text, on either
+# kind of data. `kong2024_script` runs the script's own test.
 
 # %% tags=["parameters"]
 model = 3
@@ -56,25 +54,23 @@ def one_replicate(rng, model, subjects, effect, reading, nodes, draws):
         start={"beta1": 0.5, "beta2": 0.5},
         nodes=nodes,
         tolerance=0.01,
-        bandwidth="as-coded" if reading == "as-coded" else None,
         inference="published",
         draws=draws,
         seed=rng,
     )
     z = (fit.pointwise.coef["beta1"] / fit.pointwise.se["beta1"]).dropna().to_numpy()
+    wald = 2 * ndtr(-np.abs(z))
     p_values = {
-        "text": fit.test("beta1").pvalue,
-        "script": fit.test("beta1", statistic="as-coded").pvalue,
-        "NMEM": fit.test("beta1", smooth=False).pvalue,
-        "Bonferroni": 2 * ndtr(-np.abs(z).max()) * len(z),
-        "robust": fit.update(inference="robust").test("beta1").pvalue,
+        "FNMEM": fit.test("beta1").pvalue,
+        "NMEM": wald,
+        "NMEM, Bonferroni": wald.min() * len(wald),
+        "NMEM, integrated": fit.test("beta1", smooth=False).pvalue,
     }
     return [
         {
             "method": method,
-            "rejection_05": p < 0.05,
-            "rejection_01": p < 0.01,
-            "lead_05": int(p < 0.05) - int(p_values["NMEM"] < 0.05),
+            "rejection_05": np.mean(p < 0.05),
+            "rejection_01": np.mean(p < 0.01),
             "flagged": len(truth.grid) - len(z),  # Locations, the same for every method.
         }
         for method, p in p_values.items()

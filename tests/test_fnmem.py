@@ -79,7 +79,7 @@ def test_the_scripts_statistics_divide_by_their_own_variance(fit):
         parts = list(linearised(fit, m))
         inverse = np.linalg.inv(sum(x.T @ w @ x for x, w, _ in parts))
         influence.append([inverse[0] @ x.T @ w @ (omega - x @ beta) for x, w, omega in parts])
-    smoothed = [np.average(influence, 0, epanechnikov(s, 0.2)) for s in STUDY.grid]
+    smoothed = corrected(fit, np.dstack([influence, influence]))[..., 0]
     script = corrected(fit, fit._raw.coef)[:, 0] ** 2 / np.square(smoothed).sum(axis=1)
     nmem = fit._raw.coef[:, 0] ** 2 / np.square(influence).sum(axis=1)
     found = fit.test("beta1", statistic="as-coded"), fit.test("beta1", smooth=False)

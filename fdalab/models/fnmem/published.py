@@ -62,15 +62,15 @@ def global_test(
     """S_N and its draws. ``contrast`` is (row, p), and ``value`` (``used`` location, row).
 
     The ``version`` "text" is the paper's. "as-coded" is that of the authors' script, which divides
-    by the sandwich of the smoothed estimate. "unsmoothed" is the script's NMEM. All three have the
-    same bootstrap, which is unsmoothed.
+    the smoothed, bias-corrected estimate by its own sandwich. "unsmoothed" is the script's NMEM.
+    All three have the same bootstrap, which is unsmoothed.
     """
     s = smoother.grid[used]
     weights = quadrature_weights(s) / np.ptp(s) if len(s) > 1 else np.ones(1)
 
     # Step (II): S_N integrates d' (R Sigma R')^-1 d, where Sigma is the sandwich.
     estimate = model.beta if version == "unsmoothed" else smoother.corrected(model.beta)
-    spread = smoother.average(model.influence) if version == "as-coded" else model.influence
+    spread = smoother.corrected(model.influence) if version == "as-coded" else model.influence
     distance, spread = estimate[used] @ contrast.T - value, spread[used] @ contrast.T
     statistic = float(weights @ _wald(distance.T, axes_first(spread.mT @ spread)))
 
