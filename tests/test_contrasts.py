@@ -8,6 +8,8 @@ from scipy import stats
 
 import fdalab
 from fdalab import InputError
+from fdalab.core.inference.draws import Simulated
+from fdalab.core.inference.estimate import together
 
 METHODS = {
     "fui": {},
@@ -164,6 +166,16 @@ def test_a_variable_finds_its_term_and_an_interaction_says_what_is_held():
 def test_bad_questions_are_refused(call, message):
     with pytest.raises(InputError, match=message):
         call(fui("dose + age", study(subjects=14), draws=100))
+
+
+def test_wild_draws_of_one_function_do_not_swamp_another():
+    rng, zero = np.random.default_rng(0), np.zeros(1)
+    errors = [rng.normal(size=(20_000, 1)), rng.standard_cauchy((20_000, 1))]
+    critical = np.quantile(
+        together([Simulated(zero, zero, e, np.ones((1, 1))) for e in errors]), 0.95, axis=1
+    )
+    each = (1 + np.sqrt(0.95)) / 2  # Sidak's level for two independent estimates
+    assert_allclose(critical, [stats.norm.ppf(each), stats.cauchy.ppf(each)], rtol=0.1)
 
 
 def test_seven_mice_that_all_respond_are_found():

@@ -161,7 +161,7 @@ class CurveFit(Curves):
             )
         facts: dict[str, object] = {"held at": held} if held else {}
         return Contrasts(
-            "Pairwise comparisons", self, rows, strict=True, together=True, facts=facts
+            "Pairwise comparisons", self, rows, strict=True, all_at_once=True, facts=facts
         )
 
     def predict(self, new: Any = None, *, population: bool = False) -> pd.DataFrame:

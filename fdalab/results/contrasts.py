@@ -11,7 +11,7 @@ import pandas as pd
 
 from fdalab.core.arrays import Array
 from fdalab.core.inference.bands import p_value
-from fdalab.core.inference.estimate import integrated, largest
+from fdalab.core.inference.estimate import integrated, largest, together
 from fdalab.data.arguments import check_choice, check_share, listing, show
 from fdalab.errors import InputError
 from fdalab.results.fit import Functions
@@ -196,7 +196,7 @@ class Curves(Functions):
 class Contrasts(Curves):
     """What ``contrast``, ``means`` and ``compare`` return: named ``rows`` of weights on a fit.
 
-    With ``together``, the joint bands hold for all the functions at once.
+    With ``all_at_once``, the joint bands hold for all the functions at once.
     """
 
     _heading = "Functions"
@@ -208,20 +208,20 @@ class Contrasts(Curves):
         rows: dict[str, Array],
         *,
         strict: bool = False,
-        together: bool = False,
+        all_at_once: bool = False,
         facts: dict[str, object] | None = None,
         units: str | None = None,
     ) -> None:
         facts = {k: v for k, v in fit._facts.items() if k in ("formula", "inference")} | (
             facts or {}
         )
-        facts["joint bands"] = "for all these at once" if together else "for each by itself"
+        facts["joint bands"] = "for all these at once" if all_at_once else "for each by itself"
         grid = fit._grid.to_numpy()
         super().__init__(
             title, list(rows), grid, fit._method, facts=facts, units=units or fit._units
         )
         self._fit, self._matrix = fit, np.array(list(rows.values()))
-        self._strict, self._together = strict, together
+        self._strict, self._all_at_once = strict, all_at_once
 
     def _combine(self, rows: Array, *, strict: bool = False) -> list[Combination]:
         return self._fit._combine(rows @ self._matrix, strict=strict or self._strict)
@@ -231,9 +231,11 @@ class Contrasts(Curves):
         return dict(zip(self._names, self._combine(np.eye(len(self._names))), strict=True))
 
     def _make_functions(self) -> dict[str, Function]:
-        maxima = [own.estimate.band.maxima for own in self._own.values() if own.testable.any()]
-        shared = np.max(maxima, axis=0) if self._together and maxima else None
-        return {name: own.function(shared) for name, own in self._own.items()}
+        tested = {name: own.estimate for name, own in self._own.items() if own.testable.any()}
+        shared = {}
+        if self._all_at_once and tested:
+            shared = dict(zip(tested, together(list(tested.values())), strict=True))
+        return {name: own.function(shared.get(name)) for name, own in self._own.items()}
 
     def _all_notes(self) -> list[str]:
         return [

@@ -13,7 +13,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import Band, ratio
+from fdalab.core.inference.bands import Band, p_value, ratio
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,28 @@ class Inference(Protocol):
         """
 
 
+def together(estimates: Sequence[Estimate]) -> list[Array]:
+    """For each estimate, draws of the |t| that it must beat if all are to be covered at once.
+
+    That is the largest |t| of them all. But the draws of one that rests on a few wild subjects
+    would swamp the rest. Each is then judged by its rank among its own draws: the minimum-p method
+    of Westfall and Young. That is not the rule, because few subjects give too few distinct ranks.
+    """
+    maxima = [own.band.maxima for own in estimates]
+    critical = np.quantile(maxima, 0.95, axis=1)
+    if critical.max() <= 2 * critical.min():
+        return [np.max(maxima, axis=0)] * len(maxima)
+    ordered = np.sort(maxima, axis=1)
+    ranks = [np.searchsorted(row, own) for row, own in zip(ordered, maxima, strict=True)]
+    return list(ordered[:, np.max(ranks, axis=0)])
+
+
 def largest(estimates: Sequence[Estimate], nulls: Sequence[Array]) -> tuple[float, Array]:
-    """The largest |t| of any of the ``estimates`` against their ``nulls``, and its null draws."""
+    """The most telling |t| of the ``estimates`` against their ``nulls``, and its null draws."""
     pairs = zip(estimates, nulls, strict=True)
-    statistic = max(np.abs(ratio(own.centre - null, own.scale)).max() for own, null in pairs)
-    return float(statistic), np.max([own.band.maxima for own in estimates], axis=0)
+    statistics = [float(np.abs(ratio(own.centre - null, own.scale)).max()) for own, null in pairs]
+    found = zip(statistics, together(estimates), strict=True)
+    return min(found, key=lambda pair: (p_value(*pair), -pair[0]))
 
 
 def integrated(
