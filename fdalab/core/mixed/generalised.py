@@ -142,8 +142,8 @@ class GeneralisedModels(Models):
                 shift = np.median(self.parameters[latest] - self.start[latest], axis=0)
                 hessian = np.tile(self.hessian[latest].mean(axis=0), (len(some), 1, 1))
                 start = self._nudged(self.start[some] + shift)
-                rough, self.effects[:, some] = self._minimise(some, start, 5e-3, hessian)
-                self._solve(some, rough.refined, 1e-3)
+                rough, self.effects[:, some] = self._minimise(some, start, 3e-2, hessian)
+                self._solve(some, rough.refined, 5e-3)
             if (rest := some[~self.converged[some]]).size:
                 self.effects[:, rest] = 0.0
                 self._solve(rest, self.start[rest], 1e-4)
