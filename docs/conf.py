@@ -4,6 +4,8 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from docutils import nodes
+
 DOCS = Path(__file__).resolve().parent
 sys.path[:0] = [str(DOCS), str(DOCS.parent)]
 
@@ -38,6 +40,14 @@ html_css_files = ["site.css"]
 html_copy_source = html_show_copyright = False
 
 
+def leave_formulas_as_written(app, doctree):
+    """Sphinx would put a formula of several lines in `split`, which allows it no number."""
+    for formula in doctree.findall(nodes.math_block):
+        if "\\tag" in (text := formula.astext()):
+            formula["no-wrap"] = True
+            formula[:] = [nodes.Text(f"\\[{text}\\]")]
+
+
 def setup(app):
     """Sphinx reads one folder, so gather the pages in one, among its own working files."""
     work = Path(app.doctreedir)
@@ -48,3 +58,4 @@ def setup(app):
 
     app.connect("builder-inited", keep_pictures_inside, priority=900)
     app.connect("autodoc-process-docstring", read_docstring)
+    app.connect("doctree-read", leave_formulas_as_written)
