@@ -1,7 +1,11 @@
 """The global test and the bands of FMEM: section 3.3 and the appendix of Zhu et al. (2019).
 
 Given its weights and bandwidth, the refined estimate is linear in the responses. A bootstrap
-refit is therefore the same linear map applied to resampled scores.
+refit is therefore the same linear map applied to resampled scores. A subject's *score* is
+X_i' W_i y_i, where W_i is the inverse covariance in (2.9).
+
+The paper's C and beta_0(s) are ``contrast`` and ``value``. The appendix's bootstrap statistic has
+a factor n that (3.3) lacks. Here the data and the draws both use (3.3), so they can be compared.
 """
 
 from dataclasses import dataclass
@@ -20,7 +24,11 @@ _DRAW_BLOCK = 4_000_000  # numbers in a block of bootstrap scores
 
 
 def contributions(refined: Estimate) -> Array:
-    """Each subject's share (subject, term, location) of the estimate's error."""
+    """Each subject's share (subject, term, location) of the estimate's error.
+
+    Multiply each share by a standard normal tau_i and add them up: that is one draw of the
+    appendix's G(s) / sqrt(n), from which the band (3.5) takes its width.
+    """
     return refined.solve(refined.bandwidth, refined.scores(refined.residuals)).swapaxes(0, 1)
 
 

@@ -65,7 +65,7 @@ def fmem(
     choice = steps.Bandwidths(prepare.bandwidths_to_try(bandwidths, curves.grid, bins))
 
     with tqdm(total=4, desc="fmem", unit="step", delay=2, leave=False) as progress:
-        # Step I, (2.4) to (2.6). Estimate beta by local lines, as if all values were independent.
+        # Step I, (2.3) to (2.6). Estimate beta by local lines, as if all values were independent.
         initial = steps.initial_estimate(curves, choice)
         prepare.check_residuals(design, initial)
         progress.update()

@@ -23,7 +23,11 @@ VISIT_FLOOR = 0.02
 
 @dataclass
 class Bandwidths:
-    """Each smoother's candidates, and then their scores and the choice among them."""
+    """Each smoother's candidates, and then their scores and the choice among them.
+
+    The keys name the paper's bandwidths: "initial" is h_1, "subject" is h_2, "visit" is h_3,
+    "refined" is h_beta, and "curves" is step IV's h_s.
+    """
 
     candidates: dict[str, Array]
     scores: dict[str, Array] = field(default_factory=dict)
@@ -74,7 +78,7 @@ class Estimate(Regression):
 
 
 def initial_estimate(curves: Curves, bandwidths: Bandwidths) -> Estimate:
-    """Step I, (2.4) to (2.6): every observed value has the same weight."""
+    """Step I, (2.3) to (2.6): every observed value has the same weight."""
     return Estimate(curves, lambda values: values * curves.seen, "initial", bandwidths)
 
 
@@ -96,7 +100,8 @@ def covariances(initial: Estimate, pairs: Array, bins: int, bandwidths: Bandwidt
     subject = surfaces.subject(bandwidths.choose("subject", partial(subject_scores, surfaces)))
     visit = surfaces.visit(bandwidths.choose("visit", partial(visit_scores, surfaces)))
 
-    # Their diagonals, made into valid variances. The noise is what smoothing left out.
+    # Their diagonals, made into valid variances. The noise is what smoothing left out: it is the
+    # paper's Sigma_eL, from the unnumbered formula at the end of step II.
     subject_variance = interpolate(np.einsum("klmm->klm", subject), coarse, curves.grid)
     values, vectors = np.linalg.eigh(linalg.axes_last(subject_variance))
     root = linalg.axes_first(vectors * np.sqrt(np.maximum(values, 0.0))[:, None])

@@ -8,6 +8,8 @@ over (s, t) of A(s, t) B(s, t). Up to a constant, the subject's squared error in
 A bandwidth's score is the sum over subjects of (1), at the smooth of the other subjects' solution,
 
     W_i (products - P_i),  where W_i = (gram - G_i)^-1.                                   (2)
+
+The labels (1) and (2) belong to this file. They are not equations of the paper.
 """
 
 from collections.abc import Iterator

@@ -36,7 +36,11 @@ def gram_matrices(curves: Curves, pairs: Array) -> Array:
 
 
 class Surfaces:
-    """The regression for ``residuals`` (row, location) on ``grid``, and its solution."""
+    """The regression (2.7) for ``residuals`` (row, location) on ``grid``.
+
+    Its solution is ``least_squares``: the paper's Sigma_b^LS, entry by entry, and then Sigma_e^LS.
+    It comes from the normal equations above, and not from the closed form printed under (2.7).
+    """
 
     def __init__(self, grid: Array, residuals: Array, curves: Curves, pairs: Array) -> None:
         self.grid, self.residuals, self.curves, self.pairs = grid, residuals, curves, pairs

@@ -87,11 +87,12 @@ def fnmem(
     )  # fmt: skip
     checks.check_enough(model, pointwise.status, pointwise.complete)
 
-    # Second and third steps: the subjects' functions b_i, and their covariance. Nothing below
-    # needs them, so they are computed on first use.
+    # Second step: the subjects' functions b_i. Nothing below needs them, so they are computed on
+    # first use. The third step, their covariance, runs when the user calls ``fit.covariance``.
     subjects = SubjectFunctions(model, pointwise, random_bandwidth)
 
-    # Each bootstrap draw gives each subject a random multiplier: the paper's is tau_i.
+    # Each bootstrap draw gives each subject a random multiplier. The paper's are the normal tau_i,
+    # and ``signs`` take their place in the robust inference.
     tau = rng.standard_normal((draws, model.panel.subjects))
     signs = webb_multipliers(draws, model.panel.subjects, rng)[:, subject_order(model.design)]
     return _smooth_and_infer(model, pointwise, subjects, tau, signs, bandwidth, inference)

@@ -102,7 +102,8 @@ def fit_nlmm(
     tries = np.zeros(len(status), dtype=int)
     status[which], tries[which] = restart(likelihood, best, which, restarts)
 
-    # 3. The model linearised at the modes, on which inference rests.
+    # 3. The model linearised at the modes: the paper's (2), on which inference rests. V is its
+    # Sigma_i. At a mode, the score S_i simplifies to X_i' (y_i - f_i) / sigma^2.
     kept = np.flatnonzero(np.isin(status[which], [OK, UNIDENTIFIED]))
     best, which = take(best, kept), which[kept]
     law = best.law

@@ -2,10 +2,20 @@
 
 The paper's symbols are
 
-    X_i' Sigma_i^-1 X_i   ``information``; summed over the subjects it is H_N
-    S_i                   ``NonlinearFit.scores``
+    beta-hat              ``Linearised.beta``
+    X_i' Sigma_i^-1 X_i   ``Linearised.information``, from ``quadrature.linear_information``
+    H_N^-1                ``Linearised.inverse``; H_N is that information summed over the subjects
+    S_i                   ``NonlinearFit.scores``, from the end of ``nlmm.fit_nlmm``
+    H_N^-1 S_i            ``Linearised.influence``
     tau_i                 ``multipliers``, as (draw, subject)
     R, b_0                ``contrast``, ``value``
+    d(s), pi_m            ``distance`` and ``weights``, in ``global_test``
+
+The working response omega_i and the covariance Sigma_i of model (2) are never built. The later
+steps need them only through the information and S_i, which have shorter formulas.
+
+The paper linearises at the smooth b_i of its second step. Here b_i and Sigma^b(s, s)
+both come from each location's own maximum likelihood fit, with b_i at its most likely value.
 """
 
 import numpy as np
@@ -38,6 +48,10 @@ def bands(model: Linearised, smoother: KernelSmoother, multipliers: Array) -> Dr
     """Step (IV): the band (3) is the estimate less its bias, plus or minus a quantile of sup |G|.
 
     A draw of the process G(s) is the sum of the subjects' smoothed influences, each times tau_i.
+    The paper smooths them with the plain kernel. Here they get the same bias correction as the
+    band's centre. The factor n^(1/2) of G cancels the n^(-1/2) of (3), so both are left out.
+
+    This function only makes the draws. ``core.inference.bands.Band.joint`` takes the quantile.
     """
     influence = smoother.corrected(model.influence).transpose(1, 2, 0)
     return Draws(

@@ -2,7 +2,8 @@
 
 The nodes are centred on each unit's mode and scaled by the Gauss-Newton curvature there
 (Pinheiro and Bates, 1995); one node is Laplace's approximation. The gradient is that of the
-approximation itself, so it follows the nodes as they move. Names are as in ``modes``.
+approximation itself, so it follows the nodes as they move. A *unit* is one subject at one
+location, and the other names are as in ``modes``.
 """
 
 from functools import cache

@@ -68,7 +68,11 @@ def _windows(grid: Array, bandwidth: float) -> tuple[Array, Array, Array]:
 def local_linear_effects(
     fit: NonlinearFit, panel: Panel, grid: Array, bandwidth: float, targets: Array | None = None
 ) -> Array:
-    """The functions (subject, q, usable location).
+    """Minimise S_M, which gives the functions b_i as (subject, q, usable location).
+
+    The paper's iteration with W_ij and A_ij is the Gauss-Newton method. In ``objective`` below,
+    ``jacobian`` is A_ij, weighted and rescaled. W_ij is never built: ``minimise`` finds each step
+    from the gradient and curvature that ``objective`` returns. q counts the random parameters.
 
     Given ``targets``, places among the usable locations, each is estimated without its own data.
     """
