@@ -91,7 +91,7 @@ class FmemFit(CurveFit):
 
         coef = layout.widen(units @ refined.beta)
         shares = layout.widen(units @ contributions(refined))
-        self._paper = _published(coef, shares, draws, rng)  # the old options ask any fit for it
+        self._paper = _published(coef, shares, draws, rng)  # constant_width= needs it on any fit
         errors: Inference = self._paper
         if inference == "robust":
             data = (design, layout.support, refined.curves, covariances.pooled)
