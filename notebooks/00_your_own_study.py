@@ -168,7 +168,9 @@ for random in ["(1 | id)", "(pace | id)"]:
 # %% [markdown]
 # The slopes win: walkers do respond differently. Without them, the model's own standard error (se)
 # is far too small, as it counts every trial as fresh evidence. The robust standard error hardly
-# moves. It comes from leaving out one walker at a time, and all the bands and tests below use it.
+# moves. It comes from leaving out one walker at a time, which is called the **jackknife**. All the
+# bands and tests below use it. To set a band's width, a **wild bootstrap** then gives each walker's
+# contribution a random sign, 2,000 times over, and sees how far the estimate strays.
 #
 # So always name the subjects. Add a slope for each covariate that varies within them, if they have
 # enough trials. If everyone saw the same words or pictures, add those too, as
@@ -211,6 +213,10 @@ print(fit)
 figure = fit.plot(xlabel=STANCE)
 
 # %% [markdown]
+# The summary's upper block says how the model was fitted, which lessons 2 and 4 explain. A
+# "boundary" location is one where a variance was estimated as zero, or a correlation as perfect.
+# That is common, and no error.
+#
 # The intercept is the mean curve at the slow pace. The other two panels show what the normal and
 # the fast pace add to it. Each has two 95% **confidence bands**:
 #
@@ -269,11 +275,13 @@ figure = fit.plot_diagnostics(xlabel=STANCE)
 
 # %% [markdown]
 # - **Residual curves** are what the model leaves. They should scatter around zero, with none far
-#   outside the rest. The summary would name a curve or a walker that is wild.
+#   outside the rest. In the real data, the marked curve is the odd trial that we chose to keep.
+#   The summary would name any curve or walker that is over five times as far out as is typical.
 # - **Shares of variance** say where people differ. The share between walkers is the **intraclass
 #   correlation**. Where it is high, more trials add little, and only more people help.
-# - **Influence** is how far the estimates move when one walker is left out. Nobody moves them by a
-#   whole standard error, so no single person decides the result.
+# - **Influence** is how far the estimates move when one walker is left out, averaged along the
+#   curve. No bar stands far above the others, so no single person decides the result. At single
+#   positions the moves can be larger.
 #
 # ## How many walkers does the next study need?
 #
@@ -283,7 +291,8 @@ figure = fit.plot_diagnostics(xlabel=STANCE)
 # estimate, which is usually too optimistic.
 #
 # `fdalab.power` builds many new studies from these walkers' residual curves, plants the effect, and
-# tests it. We try the whole curve and the window.
+# tests it. Our effect is a bump in the middle of the window, whose height is `smallest_effect`. We
+# try a test of the whole curve, and one of the window.
 
 # %%
 bump = smallest_effect * np.exp(-(((stance - np.mean(window)) / 10) ** 2))

@@ -169,7 +169,7 @@ def draw(
     variance.set(title="Shares of variance", xlabel=plain(xlabel), ylim=(-0.02, 1.02))
     variance.set_ylabel("share (intraclass correlation)")
 
-    title, ylabel = "Influence", "shift without the subject (se)"
+    title, ylabel = "Influence", "typical shift without them (se)"
     if moved is None:  # The papers' own inference leaves no subject out.
         moved = sizes(subject_means(design, marginal))
         title, ylabel = "Distance from the fit", "multiple of the median subject's"
