@@ -135,7 +135,7 @@ def _smoothing(cross: Array, rows: int, model: FlexibleModel) -> tuple[Array, Ar
         prior[curve] = min(prior[curve], candidates(model.roughness[curve], rows)[0])
     centre = prior.copy()
     for curve in rough:
-        path = penalty_path(cross, rows, model.roughness, prior, curve)
+        path = penalty_path(cross, rows, model.roughness, prior, int(curve))
         likely = path.candidates[path.reml <= path.reml.min() + SLACK]
         prior[curve] = min(prior[curve], likely.min())
         supple = path.candidates[path.df >= min(model.least_df, MOST_OF * path.df.max())]

@@ -1,6 +1,7 @@
 """Slope functions written in their curves' eigenfunctions, for the estimate and for its bands."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,11 @@ def expansion(components: PrincipalComponents, curves: int) -> Expansion:
     support, found, count = components._support, components._found, len(components.eigenvalues)
     error = None  # PACE's has no formula
     if components.method == "face":
-        known = {"count": count, "basis": components._basis, "weights": support.weights}
+        known: dict[str, Any] = {
+            "count": count,
+            "basis": components._basis,
+            "weights": support.weights,
+        }
         error = partial(fpca.eigenfunction_error, found=found, curves=curves, **known)
     return Expansion(support, found.functions[:, :count], components._score, error)
 
@@ -40,7 +45,7 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
     halfway = functions @ np.linalg.inv(np.eye(count) + ends @ functions / 2)
     the_rest = partial(_half_the_gap, halfway, ends)
 
-    known = {"found": found, "basis": components._basis, "weights": support.weights}
+    known: dict[str, Any] = {"found": found, "basis": components._basis, "weights": support.weights}
     shares = partial(fpca.eigenfunction_steps, centred=components._centred(curves), **known)
     scores = partial(components._score, count=count)
     return Expansion(support, halfway, scores, the_rest, shares)
