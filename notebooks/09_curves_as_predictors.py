@@ -7,40 +7,40 @@
 #     language: python
 #     name: python3
 # ---
-
 # %% [markdown]
 # # 9. Curves as predictors
 #
 # **Does the brain's response to heat predict how much it hurts, and in the same way for everyone?**
 #
-# Twenty people had warm or hot stimuli applied in an fMRI scanner, and rated the pain after each
-# trial. For each trial we have the rating, a number, and one brain region's signal over 44 seconds,
-# a curve. The curve is now on the right of the regression:
-#
-# $$y_{ij} = z_{ij}'(\alpha + a_i) + \int \{\beta(t) + \beta_i(t)\}\,x_{ij}(t)\,dt + e_{ij}.$$
-#
-# Here $z_{ij}$ holds a one and whether the trial was hot, and $\alpha$ their effects. The *slope
-# function* $\beta(t)$ weights each moment of the signal. Person $i$ departs from these by $a_i$ and
-# $\beta_i(t)$. We follow Ma, Liu, Xiao and Lindquist (2018).
+# Twenty people had warm or hot stimuli applied in a functional MRI (fMRI) scanner, and rated the
+# pain after each trial. For each trial we have the rating, which is a number, and one brain
+# region's signal over 44 seconds, which is a curve. The curve is now on the right of the
+# regression. That is **scalar-on-function regression**. We follow Ma, Liu, Xiao and Lindquist
+# (2018).
 #
 # In this lesson you will
 #
-# - turn an integral into an ordinary regression, with [principal
-#   components](03_principal_components.ipynb);
-# - fit random slope functions, and see a rotation make them simple;
-# - test a variance, which needs a null distribution of its own.
+# - find a wild curve before it distorts the analysis;
+# - turn an integral into an ordinary regression, with principal components;
+# - fit a random slope function for each person;
+# - test whether a variance is zero, which needs a null distribution of its own.
 #
-# The data are from a study of M. Lindquist and colleagues, posted by W. Ma. They hold one of its 21
-# regions.
+# **Before you start.** You need the scores of [lesson 3](03_principal_components.ipynb), and REML
+# from [lesson 4](04_mixed_models.ipynb). The [glossary](glossary.md) and the
+# [table of notation](notation.md) cover the whole course.
+#
+# **Data.** The data are from a study of M. Lindquist and colleagues, posted by W. Ma. They hold one
+# of its 21 regions. Without the files, the lesson says so and runs on a simulated stand-in. Remarks
+# that begin "In the real data" then do not apply.
 
 # %% tags=["parameters"]
 components = 3
 penalty = 0.0  # of the spline that smooths the covariance
+planted = 0.5  # the sd of the differences between people that we add, to see them found
 draws = 4000
 seed = 1
 
 # %%
-import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtrc
@@ -49,232 +49,427 @@ import fdalab
 from fdalab.results.plots import COLOURS, legend_below, panels
 from fdalab.simulate.stand_ins import real_or_simulated
 
-pain, source = real_or_simulated("fmri_pain")
-curves = pain.filter(regex="^bold_")
-t, bold = np.arange(0.0, 46, 2), curves.to_numpy()
-y, hot = pain["rating"].to_numpy(), pain["hot"].to_numpy()
-rows_of = list(pain.groupby("id").indices.values())
-print(f"{len(y)} trials of {len(rows_of)} people")
+every_trial, source = real_or_simulated("fmri_pain")
+s = np.arange(0.0, 46, 2)  # seconds
+print(f"{len(every_trial)} trials of {every_trial['id'].nunique()} people")
 
-TIME, SLOPE = "time (s)", "slope of the rating"
-figure, (left, right) = panels(2, size=(4.5, 3))
-left.plot(t, bold[::60].T, color="0.8", lw=0.6)[0].set_label("single trials")
-for k, name in enumerate(["warm", "hot"]):
-    left.plot(t, bold[hot == k].mean(axis=0), color=COLOURS[k], lw=2, label=f"mean, {name}")
-    right.hist(y[hot == k], 25, histtype="step", color=COLOURS[k], lw=1.5)
+# %% [markdown]
+# ## First, look for wild curves
+#
+# Principal components and variances are both built from squares, so one wild curve can take them
+# over. We measure how much each trial's signal varies over time, and set aside any trial that
+# varies more than five times as much as the median one. The rule looks only at the signal, and
+# never at the rating, so it cannot favour a result.
+
+# %%
+signals = every_trial.filter(regex="^bold_").to_numpy()
+spread = signals.std(axis=1)
+wild = spread > 5 * np.median(spread)
+print(f"sd of a trial's signal: median {np.median(spread):.0f}; the largest are", end=" ")
+print(*np.sort(spread)[::-1][:4].round().astype(int), sep=", ")
+print(f"trials set aside: {wild.sum()}")
+
+# %%
+# Alt text: Left, the signal of the most variable trial over a sample of the others. Right, the
+# spread of every trial, with the limit of five times the median.
+TIME = "time (s)"
+figure, (left, right) = panels(2, size=(4.5, 2.8))
+left.plot(s, signals[::40].T, color="0.7", lw=0.6)[0].set_label("some of the trials")
+left.plot(s, signals[spread.argmax()], color=COLOURS[1], label="the most variable")
 left.set(xlabel=TIME, ylabel="signal")
-right.set(xlabel="rating", ylabel="trials")
+right.plot(spread, ".", color="0.5", ms=3)
+right.axhline(5 * np.median(spread), color="black", lw=0.7, ls=":", label="our limit")
+right.set(xlabel="trial", ylabel="sd of the signal")
 figure.suptitle(source)
 legend_below(figure)
 
 # %% [markdown]
-# Hot trials hurt more, of course. The question is whether the signal says anything *beyond* the
-# temperature.
+# Any dot above the dotted line is set aside. In the real data, there are two. One of them is in a
+# class of its own: it swings far beyond the other trials, and is probably an artefact. Exercise 9.2
+# shows what they would have done to our test. In a paper, state the rule, and report the result
+# both ways.
+#
+# Here are the trials that we keep.
+
+# %%
+pain = every_trial[~wild]
+curves = pain.filter(regex="^bold_")
+bold, y, hot = curves.to_numpy(), pain["rating"].to_numpy(), pain["hot"].to_numpy()
+rows_of = list(pain.groupby("id").indices.values())  # each person's rows
+
+# %%
+# Alt text: Left, the mean signal of warm and of hot trials, which differ most at a peak between 20
+# and 25 seconds. Right, histograms of the ratings, which are higher for hot trials.
+figure, (left, right) = panels(2, size=(4.5, 2.6))
+for k, (name, style) in enumerate({"warm": "--", "hot": "-"}.items()):
+    left.plot(s, bold[hot == k].mean(axis=0), ls=style, label=name)
+    right.hist(y[hot == k], 25, histtype="step", ls=style, lw=1.5)
+left.set(xlabel=TIME, ylabel="mean signal")
+right.set(xlabel="rating", ylabel="trials")
+legend_below(figure)
+
+# %% [markdown]
+# Hot trials hurt more, of course, and their signal is higher at around 22 seconds. The question is
+# whether the signal says anything *beyond* the temperature.
 #
 # ## From an integral to a regression
+#
+# Let $y_{ij}$ be the rating in trial $j$ of person $i$, and $x_{ij}(s)$ the signal at time $s$,
+# less the mean curve. To begin with, ignore the people:
+#
+# $$
+# \begin{aligned}
+# y_{ij} = \alpha_0 &+ \alpha_1\,\text{hot}_{ij} \\
+# &+ \int \beta(s)\,x_{ij}(s)\,ds + e_{ij}.
+# \end{aligned}
+# $$
+#
+# $\alpha_0$ and $\alpha_1$ are ordinary coefficients. The **slope function** $\beta(s)$ weights
+# each moment of the signal: where it is positive, a higher signal goes with more pain.
 #
 # On the grid, the integral is a weighted sum of 23 values, so we could regress on all of them. But
 # neighbouring values are correlated, and their coefficients trade off against each other. On a
 # finer grid it would only get worse.
 #
-# Instead, write the centred curve and the slope in the same few eigenfunctions:
-# $x_{ij} = \sum_k \xi_{ijk}\phi_k$ and $\beta = \sum_k \theta_k\phi_k$. The eigenfunctions are
-# orthonormal, so
+# Instead, write both curves in the first $K$ eigenfunctions $\phi_k$ of the signals. By the
+# Karhunen-Loève expansion, $x_{ij} \approx \sum_k \xi_{ijk}\,\phi_k$, where $\xi_{ijk}$ are the
+# trial's scores. Let $\beta = \sum_k c_k\,\phi_k$. The eigenfunctions are orthonormal, so all the
+# cross terms of the integral vanish:
 #
-# $$\int \beta(t)\,x_{ij}(t)\,dt = \sum_k \theta_k\,\xi_{ijk}.$$
+# $$
+# \int \beta(s)\,x_{ij}(s)\,ds = \sum_{k=1}^K c_k\,\xi_{ijk}. \tag{1}
+# $$
 #
-# That is a regression on the scores.
+# That is an ordinary regression on the scores, called *functional principal component regression*.
 
 # %%
 found = fdalab.fpca(curves, components=components, penalty=penalty)
 phi, scores = found.eigenfunctions.to_numpy(), found.scores.to_numpy()
-x = np.column_stack([np.ones(len(y)), hot, scores])
 print(f"{components} components hold {found.variance_share.sum():.0%} of the smooth variance")
 
-# Each trial's values sum to zero, so one direction is left undetermined: rcond drops it.
-on_all = np.linalg.lstsq(np.column_stack([x[:, :2], 2 * bold]), y, rcond=1e-4)[0][2:]
+x = np.column_stack([np.ones(len(y)), hot, scores])
 on_scores = phi @ np.linalg.lstsq(x, y)[0][2:]
 
-figure, (left, right) = panels(2, size=(4.5, 3))
-left.plot(t, phi, label=[f"component {k + 1}" for k in range(components)])
+# For comparison, all 23 values, each times the step of 2 seconds. Each trial's values sum to zero,
+# so one direction is left undetermined, and rcond drops it.
+on_all = np.linalg.lstsq(np.column_stack([x[:, :2], 2 * bold]), y, rcond=1e-4)[0][2:]
+
+# %%
+# Alt text: Left, the leading eigenfunctions of the signal. Right, the slope function from all 23
+# values zigzags, and the one from the scores is smooth.
+SLOPE = "slope of the rating"
+figure, (left, right) = panels(2, size=(4.5, 2.8))
+left.plot(s, phi, label=[f"component {k + 1}" for k in range(components)])
 left.set(title="Eigenfunctions", xlabel=TIME, ylabel="value")
-right.plot(t, on_all, ".-", color="0.6", lw=0.8, label="on all 23 values")
-right.plot(t, on_scores, color="black", lw=2, label="on the scores")
+right.plot(s, on_all, ".-", color="0.6", lw=0.8, label="on all 23 values")
+right.plot(s, on_scores, color="black", lw=2, label="on the scores")
 right.set(title="Slopes by least squares", xlabel=TIME, ylabel=SLOPE)
 legend_below(figure)
 
 # %% [markdown]
-# The scores give a much calmer slope, with 3 coefficients in place of 23. But they hold only half
-# of the curves' variance, and we will have to ask what the other half might hide.
+# The black slope is a weighted sum of the shapes on the left. With 3 coefficients in place of 23,
+# it is much calmer than the grey one. But the components leave out part of the curves' variance,
+# and we will have to ask what that part might hide.
 #
 # ## A slope function for each person
 #
-# Least squares ignored the people. Write $\beta_i = \sum_k \theta_{ik}\phi_k$ too, and the random
-# slope *function* becomes a few ordinary random slopes on the scores. We give them all one
-# variance, $\tau^2$, so that "everyone has the same slope function" is just $\tau^2 = 0$.
+# Now bring the people back. Person $i$ gets a random intercept, with variance $\tau_0^2$, a random
+# effect of heat, with variance $\tau_1^2$, and a **random slope function** $u_i(s)$, which is added
+# to $\beta(s)$.
 #
-# With $A_i$ for the matrix of person $i$'s scores, their ratings have the covariance
+# Write $u_i = \sum_k c_{ik}\,\phi_k$ too. By (1), the random slope *function* becomes $K$ ordinary
+# random slopes $c_{ik}$ on the scores. We give them all one variance, $\tau^2$. Then "everyone has
+# the same slope function" is just $\tau^2 = 0$.
 #
-# $$\sigma^2 V_i = \sigma^2 I + \sigma_0^2\,11' + \sigma_1^2\,\text{hot}_i\,\text{hot}_i' + \tau^2
-# A_iA_i'.$$
+# Let $Z_i$ be the matrix of person $i$'s scores, with one row a trial, and $\text{hot}_i$ their
+# column of zeros and ones. Their ratings have the covariance
 #
-# The REML criterion is that of [lesson 4](04_mixed_models.ipynb), now with three ratios to find.
+# $$
+# \begin{aligned}
+# \sigma^2 V_i = \sigma^2 I &+ \tau_0^2\,\mathbf{1}\mathbf{1}^\top
+# + \tau_1^2\,\text{hot}_i\,\text{hot}_i^\top \\
+# &+ \tau^2 Z_i Z_i^\top.
+# \end{aligned} \tag{2}
+# $$
 
 
 # %%
+def blocks(sds, y):
+    """Each person's X, y and V. `sds` are tau_0, tau_1 and 100 tau, each divided by sigma."""
+    ratios = np.r_[sds[0], sds[1], np.full(components, sds[2] / 100)] ** 2  # one a column of x
+    return [
+        (x[rows], y[rows], np.eye(len(rows)) + x[rows] * ratios @ x[rows].T) for rows in rows_of
+    ]
+
+
+# %% [markdown]
+# (The factor of 100 only gives the optimiser three numbers of similar size.) The REML criterion is
+# lesson 4's, added up a person at a time.
+
+# %%
+free = len(y) - x.shape[1]  # N - p
+
+
 def reml(people):
-    """The criterion and the coefficients, from each person's (X, y, V)."""
-    products, determinants = 0, 0
+    """The REML criterion, the coefficients and sigma, from each person's X, y and V."""
+    information, right, squares, log_det_v = 0, 0, 0, 0
     for own_x, own_y, v in people:
-        columns = np.column_stack([own_x, own_y])
-        products += columns.T @ np.linalg.solve(v, columns)
-        determinants += np.linalg.slogdet(v)[1]
-    coef, free = np.linalg.solve(products[:-1, :-1], products[:-1, -1]), len(y) - x.shape[1]
-    noise = (products[-1, -1] - coef @ products[:-1, -1]) / free
-    determinants += np.linalg.slogdet(products[:-1, :-1])[1]
-    return determinants + free * (1 + np.log(2 * np.pi * noise)), coef
+        inverse = np.linalg.inv(v)
+        information += own_x.T @ inverse @ own_x
+        right += own_x.T @ inverse @ own_y
+        squares += own_y @ inverse @ own_y
+        log_det_v += np.linalg.slogdet(v)[1]
+    coef = np.linalg.solve(information, right)
+    sigma2 = (squares - coef @ right) / free
+    determinants = log_det_v + np.linalg.slogdet(information)[1]
+    return determinants + free * (1 + np.log(2 * np.pi * sigma2)), coef, np.sqrt(sigma2)
 
 
-def direct(sds):
-    """`sds` are sigma_0, sigma_1 and 100 tau, each over sigma: numbers of similar size."""
-    ratios = np.r_[sds[0], sds[1], np.full(components, sds[2] / 100)] ** 2
-    return [(x[r], y[r], np.eye(len(r)) + x[r] * ratios @ x[r].T) for r in rows_of]
+# %% [markdown]
+# We fit two sets of ratings. One is as observed. To the other we add true differences between
+# people's slope functions, so that we can see what finding some would look like.
+
+# %%
+Z = np.zeros((len(y), len(rows_of) * components))  # every Z_i, each in columns of its own
+for i, rows in enumerate(rows_of):
+    Z[rows, i * components : (i + 1) * components] = scores[rows]
+
+rng = np.random.default_rng(seed)
+ratings = {"as observed": y, "with differences added": y + Z @ rng.normal(0, planted, Z.shape[1])}
+
+full = {}
+for name, rating in ratings.items():
+    full[name] = minimize(
+        lambda sds, y: reml(blocks(sds, y))[0], [0.5] * 3, args=(rating,), tol=1e-3
+    )
+    _, coef, sigma = reml(blocks(full[name].x, rating))
+    print(f"{name}: heat adds {coef[1]:.0f}; tau is {abs(full[name].x[2]) / 100 * sigma:.2f}")
+
+# %% [markdown]
+# Each person's random slopes are predicted by the BLUP. In matrix form, lesson 4's shrinkage is
+# $\gamma\,Z_i^\top V_i^{-1}r_i$, where $\gamma = \tau^2/\sigma^2$ and $r_i$ are the person's
+# residuals. Multiplying by the eigenfunctions turns coefficients back into functions.
 
 
-full = minimize(lambda sds: reml(direct(sds))[0], [0.5, 0.5, 0.5], tol=1e-3)
-coef = reml(direct(full.x))[1]
-slope = phi @ coef[2:]
-own = []
-for own_x, own_y, v in direct(full.x):  # the BLUPs
-    own.append((full.x[2] / 100) ** 2 * own_x[:, 2:].T @ np.linalg.solve(v, own_y - own_x @ coef))
-print(f"heat adds {coef[1]:.0f} to the rating")
-print(f"the slope is lowest at {t[slope.argmin()]:.0f} s and highest at {t[slope.argmax()]:.0f} s")
+# %%
+def slope_functions(name):
+    """The population's slope function, and each person's as a column."""
+    sds = full[name].x
+    people = blocks(sds, ratings[name])
+    coef, own = reml(people)[1], []
+    for own_x, own_y, v in people:
+        blup = (sds[2] / 100) ** 2 * own_x[:, 2:].T @ np.linalg.solve(v, own_y - own_x @ coef)
+        own.append(phi @ (coef[2:] + blup))
+    return phi @ coef[2:], np.transpose(own)
 
-figure, (panel,) = panels(1, size=(6, 3))
-panel.plot(t, slope[:, None] + phi @ np.transpose(own), color=COLOURS[5], lw=0.7, label="people")
-panel.plot(t, slope, color=COLOURS[1], lw=2, label="population")
-panel.axhline(0, color="black", lw=0.7, ls=":")
-panel.set(xlabel=TIME, ylabel=SLOPE)
+
+slope = slope_functions("as observed")[0]
+print(f"the slope is lowest at {s[slope.argmin()]:.0f} s and highest at {s[slope.argmax()]:.0f} s")
+
+# %% tags=["gallery"]
+# Alt text: The population's slope function, low early and high near 20 seconds, with each person's.
+# As observed, the people's curves lie on or near it. With differences added, they fan out around
+# it.
+figure, axes = panels(2, size=(4.5, 2.8))
+for panel, name in zip(axes, ratings, strict=True):
+    population, people = slope_functions(name)
+    panel.plot(s, people, color=COLOURS[5], lw=0.7, label="people")
+    panel.plot(s, population, color=COLOURS[1], lw=2, label="population")
+    panel.axhline(0, color="black", lw=0.7, ls=":")
+    panel.set(title=f"Ratings {name}", xlabel=TIME, ylabel=SLOPE)
+axes[0].set_ylim(axes[1].get_ylim())
 legend_below(figure)
 
 # %% [markdown]
-# At the same temperature, a trial hurts more when the signal is low in the first seconds and high
-# at around 20 seconds. The people's own slope functions stay close to the population's. Is even
-# that much spread real?
+# The estimate says that, at the same temperature, a trial hurts more when the signal is low in the
+# first seconds, and high at around 20 seconds. On the left, the people's own slope functions can
+# hardly be told from the population's. In the real data, $\tau$ is estimated as zero, so they are
+# shrunk all the way onto it. On the right, where people truly differ, they fan out.
 #
-# ## A rotation that changes nothing
-#
-# Common mixed-model software cannot tie several random slopes to one variance. The paper's section
-# 4.1 gets around that with a trick. Take the singular value decomposition
-# $A_i = U_i D_i^{1/2} W_i'$, and multiply the person's ratings *and every column of* $X_i$, the
-# intercept included, by $U_i'$.
-#
-# A rotation leaves white noise white, and turns $\tau^2 A_iA_i'$ into the diagonal $\tau^2 D_i$. So
-# the tied slopes become a *single* random slope on $\sqrt{d}$, drawn afresh for each row, which any
-# software can fit. And a rotation preserves lengths and volumes, so the likelihood is the same.
-
-
-# %%
-def rotated(sds):
-    people = []
-    for r in rows_of:
-        u, root_d, _ = np.linalg.svd(scores[r])
-        turned, d = u.T @ x[r], np.pad(root_d**2, (0, len(r) - components))
-        numbers = turned[:, :2] * np.square(sds[:2]) @ turned[:, :2].T
-        people.append((turned, u.T @ y[r], np.diag(1 + (sds[2] / 100) ** 2 * d) + numbers))
-    return people
-
-
-for sds in [full.x, [1.0, 0.2, 3.0]]:
-    before, after = reml(direct(sds)), reml(rotated(sds))
-    assert np.isclose(before[0], after[0], rtol=1e-10) and np.allclose(before[1], after[1])
-    print(f"REML criterion: direct {before[0]:.2f}, rotated {after[0]:.2f}")
-
-a = scores[rows_of[0]]
-u = np.linalg.svd(a)[0]
-figure, axes = panels(2, size=(4, 3))
-for panel, title, z in zip(axes, ["AA', first 15 rows", "Rotated"], [a, u.T @ a], strict=True):
-    reach = np.abs(z[:15] @ z[:15].T).max()
-    image = panel.imshow((z @ z.T)[:15, :15], cmap="RdBu_r", vmin=-reach, vmax=reach)
-    panel.set(title=title, xlabel="row", ylabel="row")
-    figure.colorbar(image, label="covariance / τ²")
-plt.show()
-
-# %% [markdown]
-# The two agree at the best fit, and at any other values of the variances. All that a person's
-# trials say about $\tau^2$ has been gathered into three rows. fdalab can tie variances, so a single
-# fit needs no rotation. Its large simulations use one for speed.
+# Read a slope function as a whole. Each trial's signal was centred, so raising it at one moment
+# lowers it at the others, and only *contrasts* between moments can be learnt.
 #
 # ## Do people differ?
 #
-# Refit with $\tau^2 = 0$, and see how much the criterion worsens. That is the *restricted
-# likelihood ratio*.
-#
-# The usual reference for such a ratio, $\chi^2_1$, is wrong here. A variance cannot be negative, so
-# when it is truly zero its estimate is *exactly* zero at least half of the time, and so is the
-# ratio. Crainiceanu and Ruppert (2004) found the exact distribution for one variance. Let $\mu_k$
-# be the eigenvalues of the random slopes' cross-products, after the fixed effects are removed, and
-# let $w_k$ be independent standard normals, one for each of the $n - p$ residual dimensions. The
-# ratio is distributed as
-#
-# $$\max_{\lambda \ge 0}\; (n - p)\log\frac{\sum_k w_k^2}{\sum_k w_k^2/(1 + \lambda\mu_k)} - \sum_k
-# \log(1 + \lambda\mu_k).$$
-#
-# Like the paper, we use it as if the other random effects were known and had been subtracted.
+# Refit with $\tau^2 = 0$, and see how much the REML criterion rises. That rise is the statistic $T$
+# of the **restricted likelihood ratio test**.
 
 # %%
-reduced = minimize(lambda sds: reml(direct([*sds, 0]))[0], full.x[:2], tol=1e-3)
-ratio = max(reduced.fun - full.fun, 0)
+statistic = {}
+for name, rating in ratings.items():
+    start = full[name].x[:2]
+    reduced = minimize(
+        lambda sds, y: reml(blocks([*sds, 0], y))[0], start, args=(rating,), tol=1e-3
+    )
+    statistic[name] = max(0.0, round(reduced.fun - full[name].fun, 3))  # the optimiser's accuracy
+    print(f"{name}: T = {statistic[name]:.1f}")
 
-z = np.hstack([scores * np.isin(np.arange(len(y)), r)[:, None] for r in rows_of])
-mu = np.linalg.eigvalsh(z.T @ (z - x @ np.linalg.lstsq(x, z)[0])).clip(0)
-free, rng = len(y) - x.shape[1], np.random.default_rng(seed)
-squares = rng.chisquare(1, (draws, len(mu)))
-rest = rng.chisquare(free - len(mu), (draws, 1))  # the dimensions whose mu is zero
-stretch = 1 + np.outer(mu, np.r_[0, np.geomspace(1e-3, 1e2, 200) / mu.mean()])  # (k, lambda)
-gain = (squares.sum(axis=1, keepdims=True) + rest) / (squares @ (1 / stretch) + rest)
-null = (free * np.log(gain) - np.log(stretch).sum(axis=0)).max(axis=1)
+# %% [markdown]
+# The usual reference for a likelihood ratio, $\chi^2$ with one degree of freedom, is wrong here. A
+# variance cannot be negative, so zero is on the **boundary** of its range. When it is truly zero,
+# its estimate is *exactly* zero about half of the time or more, and then so is $T$.
+#
+# Crainiceanu and Ruppert (2004) found the right distribution. Let $Z$ hold all the $Z_i$, each in
+# its own columns, and remove from it what the fixed effects explain. Let $\omega_k$ be the
+# eigenvalues of what is left times its transpose, and let $\epsilon_k$ be independent standard
+# normal numbers, for $k = 1, \dots, N - p$. If $\tau^2 = 0$, then $T$ is distributed as
+#
+# $$
+# \begin{aligned}
+# \max_{\gamma \ge 0}\;\Big[ & (N - p)\log
+# \frac{\sum_k \epsilon_k^2}{\sum_k \epsilon_k^2/(1 + \gamma\omega_k)} \\
+# & - \sum_k \log(1 + \gamma\omega_k)\Big].
+# \end{aligned} \tag{3}
+# $$
+#
+# This is exact when $\tau^2$ is the model's *only* variance besides the error's. Ours has two more.
+# Like the paper, we use (3) as if those random effects were known and had been subtracted, so our
+# p-value is an **approximation**. It is a good one when each person has many trials, as here.
+#
+# <details><summary>Derivation: the null distribution of the likelihood ratio</summary>
+#
+# Suppose that the random slopes are the only random effects, so that $V = I + \gamma ZZ^\top$.
+#
+# **Step 1: go to the error contrasts.** As in lesson 4, REML is the likelihood of $Q^\top y$, where
+# the $N - p$ orthonormal columns of $Q$ are at right angles to those of $X$. Its covariance is
+#
+# $$
+# \sigma^2 Q^\top VQ = \sigma^2 (I + \gamma\,Q^\top ZZ^\top Q).
+# $$
+#
+# **Step 2: make them independent.** Any such $Q$ will do, so rotate its columns until
+# $Q^\top ZZ^\top Q$ is diagonal. Its diagonal then holds the eigenvalues $\omega_k$. The contrasts
+# are now independent, and the one numbered $k$ has the variance $\sigma^2(1 + \gamma\omega_k)$.
+#
+# **Step 3: write their deviance.** It is a sum over $k$. Put in the best $\sigma^2$, as in
+# lesson 4. Apart from a constant, what remains is
+#
+# $$
+# \begin{aligned}
+# D_\text{REML}(\gamma) = {} & (N - p)\log\sum_k \frac{(Q^\top y)_k^2}{1 + \gamma\omega_k} \\
+# & + \sum_k \log(1 + \gamma\omega_k).
+# \end{aligned}
+# $$
+#
+# **Step 4: form the statistic.** $T$ is the largest value of
+# $D_\text{REML}(0) - D_\text{REML}(\gamma)$ over $\gamma \ge 0$. That is (3), with $(Q^\top y)_k$
+# in place of $\epsilon_k$.
+#
+# **Step 5: assume the null hypothesis.** If $\tau^2 = 0$, the contrasts all have the variance
+# $\sigma^2$, so $(Q^\top y)_k = \sigma\epsilon_k$. The $\sigma^2$ cancels in the fraction, and we
+# have (3). It contains no unknown parameter, so we can simulate it.
+#
+# **Step 6: make that quick.** Only as many $\omega_k$ as $Z$ has columns can differ from zero. The
+# other $\epsilon_k^2$ appear only through their sum, which is one $\chi^2$ draw.
+#
+# </details>
 
-p = (1 + np.sum(null >= ratio - 1e-6)) / (1 + draws)
-print(f"the ratio is {ratio:.2f}; under the null it is zero in {np.mean(null < 1e-6):.0%} of draws")
-print(f"p = {p:.2f}, where chi-square would give {chdtrc(1, ratio):.2f}")
+# %%
+left_over = Z - x @ np.linalg.lstsq(x, Z)[0]
+omega = np.linalg.eigvalsh(left_over.T @ left_over).clip(0)  # all those that need not be zero
+squares = rng.chisquare(1, (draws, len(omega)))  # epsilon squared; one row a draw
+rest = rng.chisquare(free - len(omega), draws)  # the sum of the others
 
+null = np.zeros(draws)  # the value at gamma = 0
+for gamma in np.geomspace(1e-3, 1e2, 200) / omega.mean():
+    stretch = 1 + gamma * omega
+    fraction = (squares.sum(axis=1) + rest) / (squares @ (1 / stretch) + rest)
+    null = np.maximum(null, free * np.log(fraction) - np.log(stretch).sum())
+
+print(f"with no differences, T is zero in {np.mean(null == 0):.0%} of the draws")
+print(f"and its 95% point is {np.quantile(null, 0.95):.1f}, where that of chi-square is 3.8")
+pvalues = {name: (1 + np.sum(null >= value)) / (1 + draws) for name, value in statistic.items()}
+for name, pvalue in pvalues.items():
+    print(f"{name}: p = {pvalue:.4f}")
+
+# %%
+# Alt text: The chance of a statistic at least as large, under three references. The simulated curve
+# starts below one half and runs just under the even mixture. The chi-square curve is more than
+# twice as high.
 values = np.linspace(0.001, 6, 200)
-figure, (panel,) = panels(1, size=(6, 3))
-panel.plot(values, (null[:, None] >= values).mean(axis=0), label="exact")
+figure, (panel,) = panels(1, size=(6.5, 2.8))
+panel.plot(values, (null[:, None] >= values).mean(axis=0), label="simulated from (3)")
 panel.plot(values, chdtrc(1, values) / 2, "--", label="half zero, half χ²")
 panel.plot(values, chdtrc(1, values), ":", label="χ²")
-panel.plot(ratio, p, "ko", label="observed")
-panel.set(xlabel="restricted likelihood ratio", ylabel="chance of one as large")
+panel.set(xlabel="restricted likelihood ratio T", ylabel="p-value")
 legend_below(figure)
 
 # %% [markdown]
-# There is no evidence here that people differ in their slope functions. Notice that $\chi^2_1$
-# would more than double a p-value, and so would miss real differences. The usual shortcut, an even
-# mixture of zero and $\chi^2_1$, comes close.
+# The figure turns a statistic into a p-value, by each reference. Using $\chi^2$ would more than
+# double a p-value, and so would miss real differences. The usual shortcut, an even mixture of zero
+# and $\chi^2$, comes close.
+#
+# The test finds the differences that we added. In the ratings as observed, it finds no evidence
+# that people differ in their slope functions. That does not show that they are alike, and exercise
+# 9.3 asks what could have been missed.
 #
 # ## The library gives the same numbers
 #
 # When the response is a number, a curve in the formula acts through an integral. `||` makes the
-# random effects independent of each other.
+# random effects independent of each other, as in (2). The library's default test, like the
+# literature, goes by the name "exact", but it makes the same approximation as ours.
 
 # %%
 formula = "rating ~ hot + bold + (1 + hot + bold || id)"
-fit = fdalab.sofr_fpca(formula, pain, components=components, penalty=penalty, variances="equal")
-test = fit.test_random("bold", seed=seed)
+options = {"components": components, "penalty": penalty, "variances": "equal"}
 
-assert np.isclose(fit.deviance, full.fun, rtol=0, atol=0.01)
-assert np.allclose(fit.coef["bold"], slope, atol=0.002)
-assert np.isclose(test.statistic, ratio, atol=0.01)
-assert test.statistic == 0 or abs(test.pvalue - p) < 3 / np.sqrt(draws)
-print(f"REML criterion {fit.deviance:.1f}, ratio {test.statistic:.2f}, p = {test.pvalue:.2f}")
-figure = fit.plot(xlabel=TIME)
+fits = {}
+for name, rating in ratings.items():
+    fits[name] = fdalab.sofr_fpca(formula, pain.assign(rating=rating), **options)
+    test = fits[name].test_random("bold", seed=seed)
+    assert np.isclose(fits[name].deviance, full[name].fun, rtol=0, atol=0.01)
+    assert np.allclose(fits[name].coef["bold"], slope_functions(name)[0], atol=0.002)
+    assert np.isclose(test.statistic, statistic[name], atol=0.01)
+    assert abs(test.pvalue - pvalues[name]) < 3 / np.sqrt(draws)
+    print(f"{name}: REML criterion {fits[name].deviance:.1f}, T = {test.statistic:.1f}")
+
+# %%
+# Alt text: The population's slope function with pointwise and simultaneous bands, which are wide
+# beside the estimate's dip and peak.
+figure = fits["as observed"].plot(xlabel=TIME)
 
 # %% [markdown]
-# The joint band confirms the dip and the peak. Do not trust the zigzag at 10 s or the late dip:
-# both come from one wild trial, which exercise 2 finds. And read a slope function as a whole. Each
-# trial's signal was centred, so raising it at one moment lowers it at the others, and only
-# *contrasts* between moments can be learnt.
+# The robust confidence bands leave out one person at a time, as in lesson 5. They are wide, because
+# they also allow for the components that we dropped, which could change the slope at any one moment
+# a good deal. In the real data, the simultaneous (joint) band only just clears zero at the peak,
+# and does not confirm the early dip. `inference="published"` gives the paper's much narrower bands,
+# which take our three components to be all that there is. The last section shows why that is a
+# risk.
+#
+# ## A rotation that changes nothing
+#
+# This section explains a step of the paper, and you can skip it. Common mixed-model software cannot
+# tie several random slopes to one variance, so the paper's section 4.1 uses a trick.
+#
+# Let $E_i$ be the matrix of eigenvectors of $Z_i Z_i^\top$. Multiply the person's ratings, *and
+# every column of their design matrix*, by $E_i^\top$. Such a rotation leaves white noise white, and
+# turns $Z_i Z_i^\top$ in (2) into the diagonal matrix of its eigenvalues. So the tied slopes become
+# a *single* random slope, on the square roots of those eigenvalues, drawn afresh for each row. Any
+# software can fit that. And a rotation preserves lengths and volumes, so the likelihood is the
+# same.
+
+
+# %%
+def rotated_blocks(sds, y):
+    people = []
+    for rows in rows_of:
+        eigenvalues, vectors = np.linalg.eigh(scores[rows] @ scores[rows].T)
+        turned = vectors.T @ x[rows]
+        v = np.diag(1 + (sds[2] / 100) ** 2 * eigenvalues)  # the error and the tied slopes
+        v += turned[:, :2] * np.square(sds[:2]) @ turned[:, :2].T  # the intercept and heat
+        people.append((turned, vectors.T @ y[rows], v))
+    return people
+
+
+for sds in [[0.5, 0.5, 0.5], [1.0, 0.2, 3.0]]:
+    before, after = reml(blocks(sds, y)), reml(rotated_blocks(sds, y))
+    assert np.isclose(before[0], after[0], rtol=1e-10) and np.allclose(before[1], after[1])
+    print(f"REML criterion: direct {before[0]:.2f}, rotated {after[0]:.2f}")
+
+# %% [markdown]
+# The two agree, whatever the variances. Only $K$ of each person's eigenvalues differ from zero, so
+# all that their trials say about $\tau^2$ has been gathered into $K$ rows. fdalab can tie
+# variances, so a single fit needs no rotation.
 #
 # ## How it fails: the slope that the components miss
 #
@@ -282,135 +477,215 @@ figure = fit.plot(xlabel=TIME)
 # makes the response depend on the directions in which the curves vary most. In this simulation it
 # depends on a narrow window, which the leading components are too broad to draw.
 #
-# `sofr_spline`, the method of Liu, Wang and Cao (2017), takes the other road. It writes the slope
-# in many splines with a penalty, as in [lesson 2](02_smoothing.ipynb), and lets the response choose
-# how much detail to keep.
+# We fit it three ways. The first has the paper's band, which trusts the components. The second has
+# the default robust band, which allows for those that were dropped. The third is `sofr_spline`, the
+# method of Liu, Wang and Cao (2017). It writes the slope in many splines with a penalty, as in
+# [lesson 2](02_smoothing.ipynb), and lets the response choose how much detail to keep.
 
-# %% tags=["nbval-check-output"]
+# %%
 rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 60)
 order, subject = np.arange(15), np.repeat(np.arange(30), 15)
-shapes = np.cos(np.pi * np.outer(order, grid)) / (1 + order[:, None]) ** 1.2
+shapes = np.cos(np.pi * np.outer(order, grid)) / (1 + order[:, None]) ** 1.2  # ever smaller
 predictor = rng.normal(size=(len(subject), 15)) @ shapes
 truth = 10 * np.exp(-(((grid - 0.6) / 0.06) ** 2) / 2)
 response = np.trapezoid(predictor * truth, grid) + rng.normal(size=30)[subject]
 made = {"id": subject, "x": predictor, "y": rng.normal(response, 0.3)}
 
-figure, axes = panels(2, size=(4.5, 3))
-for panel, method in zip(axes, [fdalab.sofr_fpca, fdalab.sofr_spline], strict=True):
-    band = method("y ~ x + (1 | id)", made, grid=grid).bands()
+# %% tags=["nbval-check-output"]
+model = "y ~ x + (1 | id)"
+bands = {
+    "sofr_fpca, published": fdalab.sofr_fpca(model, made, grid=grid, inference="published").bands(),
+    "sofr_fpca, robust": fdalab.sofr_fpca(model, made, grid=grid).bands(),
+    "sofr_spline, robust": fdalab.sofr_spline(model, made, grid=grid).bands(),
+}
+for name, band in bands.items():
     covered = np.mean((band["joint_lower"] <= truth) & (truth <= band["joint_upper"]))
-    print(f"{method.__name__}: the joint band holds the truth at {covered:.0%} of the points")
+    print(f"{name}: the joint band holds the truth at {covered:.0%} of the points")
+
+# %%
+# Alt text: Three estimates of a slope with one narrow peak. Both by principal components are too
+# low and too broad; the published band is tight and misses the peak, and the robust band is wide
+# enough to hold it. The spline follows the peak.
+figure, axes = panels(3)
+for panel, (name, band) in zip(axes, bands.items(), strict=True):
     limits = band["joint_lower"], band["joint_upper"]
     panel.fill_between(grid, *limits, color="0.8", label="joint band")
     panel.plot(grid, band["estimate"], label="estimate")
     panel.plot(grid, truth, "k--", lw=1, label="truth")
-    panel.set(title=method.__name__, xlabel="position t", ylabel="slope", ylim=(-4, 12))
+    panel.set(title=name, xlabel="position s", ylabel="slope", ylim=(-6, 15))
 legend_below(figure)
 
 # %% [markdown]
-# With the default, enough components for 95% of the variance, the estimate is wrong and its band is
-# *tight*. That band is honest only about the part of the slope that lies in the span of the
-# components. So vary their number, and compare with the spline. No method can recover a direction
+# With the default, enough components for 95% of the variance, the estimate is wrong. On the left
+# its band is *tight* as well: it is honest only about the part of the slope that the components can
+# draw. The robust band, in the middle, cannot mend the estimate, but it gives warning. The spline
+# finds the peak.
+#
+# So vary the number of components, and compare with the spline. No method can recover a direction
 # in which the curves do not vary at all.
 #
+# ## Summary
+#
+# - Look for wild curves first, by a rule that ignores the response.
+# - Scalar-on-function regression becomes ordinary regression on a few scores, and random slope
+#   functions become random slopes.
+# - A variance of zero is on the boundary, so its likelihood ratio is not $\chi^2$. Simulate its
+#   null distribution.
+# - The leading components may miss the directions that matter for the response.
+#
 # ## Exercises
+#
+# Write your code in new cells at the end of the lesson. The solutions, and what they print, are for
+# the real data.
 
 # %% [markdown]
-# **Exercise 1.** Put the real fit to that test. Refit with 2, 4 and 8 components, and with
-# `sofr_spline`. Does the contrast between the peak and the early dip survive?
+# **Exercise 9.1.** Does our slope depend on the components? Fit
+# `rating ~ hot + bold + (1 + hot || id)` to `pain` with 2, 4 and 8 components, and with
+# `sofr_spline`. From `coef["bold"]` of each, compute the mean slope from 16 to 24 seconds, less
+# that from 2 to 6.
 #
 # <details><summary>Solution</summary>
 #
 # ```python
 # model = "rating ~ hot + bold + (1 + hot || id)"
-# fits = {k: fdalab.sofr_fpca(model, pain, components=k, penalty=penalty) for k in [2, 4, 8]}
-# fits["spline"] = fdalab.sofr_spline(model, pain)
-# for name, other in fits.items():
+# others = {k: fdalab.sofr_fpca(model, pain, components=k, penalty=penalty) for k in [2, 4, 8]}
+# others["spline"] = fdalab.sofr_spline(model, pain)
+# for name, other in others.items():
 #     curve = other.coef["bold"]
 #     print(f"{name}: 16-24 s less 2-6 s is {curve.loc[16:24].mean() - curve.loc[2:6].mean():.2f}")
 # ```
 #
 # ```text
-# 2: 16-24 s less 2-6 s is -0.01
-# 4: 16-24 s less 2-6 s is 0.53
-# 8: 16-24 s less 2-6 s is 0.47
-# spline: 16-24 s less 2-6 s is 0.39
+# 2: 16-24 s less 2-6 s is 0.34
+# 4: 16-24 s less 2-6 s is 0.42
+# 8: 16-24 s less 2-6 s is 0.39
+# spline: 16-24 s less 2-6 s is 0.35
 # ```
 #
-# With two components it vanishes. With four or eight, and with the spline, it is there and of
-# similar size. We compare a contrast because centred curves say next to nothing about a slope's
-# overall level.
+# It is there every time, and of similar size. We compare a contrast because centred curves say next
+# to nothing about a slope's overall level.
 #
 # </details>
 
 # %% [markdown]
-# **Exercise 2.** How much does the test depend on our choices? Repeat it with 3 and 5 components,
-# and with penalties of 0 and 1. Then find the trial whose signal varies most, and try again without
-# it.
+# **Exercise 9.2.** What would the wild trials have done? Run `test_random("bold")` on `every_trial`
+# and on `pain`, each with 3 and 5 components, and with penalties of 0 and 1. Keep `formula` and
+# `variances="equal"`.
 #
 # <details><summary>Solution</summary>
 #
 # ```python
-# spread = bold.std(axis=1)
-# print(f"sd of a trial's signal: median {np.median(spread):.0f}, largest {spread.max():.0f}")
-# for name, data in {"all trials": pain, "without it": pain[spread < spread.max()]}.items():
+# for name, data in {"every trial": every_trial, "without the wild": pain}.items():
 #     for weight in [0.0, 1.0]:
-#         both = [
-#             fdalab.sofr_fpca(formula, data, components=k, penalty=weight, variances="equal")
-#             for k in [3, 5]
-#         ]
-#         pvalues = [f"{each.test_random('bold', draws=2000).pvalue:.2f}" for each in both]
-#         print(f"{name}, penalty {weight}: p =", " and ".join(pvalues))
+#         results = []
+#         for k in [3, 5]:
+#             choices = {"components": k, "penalty": weight, "variances": "equal"}
+#             other = fdalab.sofr_fpca(formula, data, **choices)
+#             results.append(f"{other.test_random('bold', draws=2000).pvalue:.2f}")
+#         print(f"{name}, penalty {weight}: p =", " and ".join(results))
 # ```
 #
 # ```text
-# sd of a trial's signal: median 7, largest 104
-# all trials, penalty 0.0: p = 0.28 and 0.42
-# all trials, penalty 1.0: p = 0.01 and 1.00
-# without it, penalty 0.0: p = 1.00 and 1.00
-# without it, penalty 1.0: p = 1.00 and 1.00
+# every trial, penalty 0.0: p = 0.28 and 0.42
+# every trial, penalty 1.0: p = 0.01 and 1.00
+# without the wild, penalty 0.0: p = 1.00 and 1.00
+# without the wild, penalty 1.0: p = 1.00 and 1.00
 # ```
 #
-# One reasonable choice would have let us announce p = 0.01, and it rests on a single wild trial out
-# of 943, probably an artefact. Principal components and variances are both sensitive to outliers.
-# Look at the extreme curves, and fix your choices before you test.
+# With them, the p-value swings with our choices, and one reasonable choice would have let us
+# announce that people differ. Without them, every choice gives the same answer. Look at the extreme
+# curves, and fix your choices before you test.
 #
 # </details>
 
 # %% [markdown]
-# **Exercise 3.** Could this study have found a difference? Add true random slope functions to the
-# ratings, with $\tau$ = 0.2 and 0.6, and count the rejections in 10 tries each. Compare $\tau$ with
-# the population's coefficients, `coef[2:]`.
+# **Exercise 9.3.** What could this study have missed? Add random slope functions to the ratings, as
+# we did with `Z`, but with $\tau$ = 0.1, 0.4 and 0.8. Count the rejections at 5% in 10 tries each.
+# Compare $\tau$ with the population's own coefficients,
+# `reml(blocks(full["as observed"].x, y))[1][2:]`.
 #
 # <details><summary>Solution</summary>
 #
 # ```python
-# rng = np.random.default_rng(seed)
+# rng, coef = np.random.default_rng(seed), reml(blocks(full["as observed"].x, y))[1]
 # print("sizes of the population's coefficients:", np.abs(coef[2:]).round(1))
-# for tau in [0.2, 0.6]:
+# for tau in [0.1, 0.4, 0.8]:
 #     rejections = 0
 #     for _ in range(10):
-#         changed = pain.assign(rating=y + z @ rng.normal(0, tau, z.shape[1]))
-#         refit = fdalab.sofr_fpca(
-#             formula, changed, components=components, penalty=penalty, variances="equal"
-#         )
+#         changed = pain.assign(rating=y + Z @ rng.normal(0, tau, Z.shape[1]))
+#         refit = fdalab.sofr_fpca(formula, changed, **options)
 #         rejections += refit.test_random("bold", draws=200).pvalue < 0.05
 #     print(f"tau {tau}: {rejections} of 10")
 # ```
 #
 # ```text
-# sizes of the population's coefficients: [0.2 0.3 1. ]
-# tau 0.2: 4 of 10
-# tau 0.6: 10 of 10
+# sizes of the population's coefficients: [0.2 0.9 0.4]
+# tau 0.1: 0 of 10
+# tau 0.4: 6 of 10
+# tau 0.8: 10 of 10
 # ```
 #
-# Differences comparable with the population's own slope would have been found. Small ones would
-# often be missed, so our p-value does not show that people are identical.
+# Differences as large as the population's own slope would have been found. Smaller ones would often
+# be missed, so our p-value does not show that people are identical.
 #
 # </details>
 
 # %% [markdown]
+# **Exercise 9.4 (derivation).** Differentiate the expression in the brackets of (3) at
+# $\gamma = 0$. Show that it slopes down, so that zero is a local maximum, just when a weighted mean
+# of the $\omega_k$ is below their plain mean. Use `squares`, `rest` and `omega` to find how often
+# that happens, and compare with the share of zeros in `null`.
+#
+# <details><summary>Solution</summary>
+#
+# **Step 1.** At $\gamma = 0$, the derivative of $1/(1 + \gamma\omega_k)$ is $-\omega_k$, and that
+# of $\log(1 + \gamma\omega_k)$ is $\omega_k$. So the slope is
+#
+# $$
+# (N - p)\,\frac{\sum_k \epsilon_k^2\,\omega_k}{\sum_k \epsilon_k^2} - \sum_k \omega_k.
+# $$
+#
+# **Step 2.** Divide by $N - p$. The slope is negative when the mean of the $\omega_k$, weighted by
+# $\epsilon_k^2$, is below their plain mean.
+#
+# **Step 3.** The weighted mean equals the plain one on average. But it is skewed to the right, as
+# squares are, so it is below its average more than half of the time.
+#
+# ```python
+# weighted = squares @ omega / (squares.sum(axis=1) + rest)
+# print(f"the slope is negative in {np.mean(weighted < omega.sum() / free):.0%} of the draws")
+# print(f"T is zero in {np.mean(null == 0):.0%}")
+# ```
+#
+# ```text
+# the slope is negative in 54% of the draws
+# T is zero in 54%
+# ```
+#
+# The two agree closely. They need not be equal, because the expression can dip and then rise to a
+# higher peak.
+#
+# </details>
+
+# %% [markdown]
+# ## Further reading
+#
+# - Ma, W., Liu, B., Xiao, L. and Lindquist, M. A. (2018). A functional mixed effect model for
+#   scalar on function regression with application to a fMRI pain study. Draft. This lesson's model
+#   and test.
+# - Liu, B., Wang, L. and Cao, J. (2017). Estimating functional linear mixed-effects regression
+#   models. *Computational Statistics and Data Analysis*. doi:10.1016/j.csda.2016.09.009. The same
+#   model, with penalised splines.
+# - Reiss, P. T., Goldsmith, J., Shang, H. L. and Ogden, R. T. (2017). Methods for
+#   scalar-on-function regression. *International Statistical Review* 85, 228-249. A survey.
+# - Crainiceanu, C. M. and Ruppert, D. (2004). Likelihood ratio tests in linear mixed models with
+#   one variance component. *Journal of the Royal Statistical Society, Series B* 66, 165-185.
+#   Equation (3).
+# - Greven, S., Crainiceanu, C. M., Küchenhoff, H. and Peters, A. (2008). Restricted likelihood
+#   ratio testing for zero variance components in linear mixed models. *Journal of Computational and
+#   Graphical Statistics* 17, 870-891. The approximation for several variances.
+#
 # ## Next
 #
-# That last exercise was a small power analysis. [Lesson 10](10_simulation_studies.ipynb) does one
+# Exercise 9.3 was a small power analysis. [Lesson 10](10_simulation_studies.ipynb) does one
 # properly.
