@@ -23,8 +23,6 @@ COURSE = ROOT / "notebooks"
 LESSONS = sorted(COURSE.glob("[0-9][0-9]_*.py"))
 SETS = ["canadian_weather", "dti", "fmri_pain", "ndar", "nhanes", "photometry"]
 each_lesson = pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
-EDITED = [path for path in LESSONS if "## Further reading" in path.read_text(encoding="utf-8")]
-each_edited = pytest.mark.parametrize("path", EDITED, ids=lambda path: path.stem)
 
 
 def read_cells(path, kind):
@@ -56,7 +54,7 @@ def test_every_exercise_has_a_solution_that_nbval_runs(path):
         assert len(checked) == solution.count("```python")
 
 
-@each_edited
+@each_lesson
 def test_a_lesson_can_be_set_as_homework(path):
     prose, number = read_prose(path), int(path.name[:2])
     labels = re.findall(r"\*\*Exercise (\d+)\.(\d+)", prose)
@@ -66,7 +64,7 @@ def test_a_lesson_can_be_set_as_homework(path):
     assert "(glossary.md)" in prose and "(notation.md)" in prose
 
 
-@each_edited
+@each_lesson
 def test_every_figure_has_alt_text_and_is_followed_by_words(path):
     cells = nbformat.read(path.with_suffix(".ipynb"), 4).cells
     for cell, following in itertools.pairwise(cells):
@@ -75,6 +73,21 @@ def test_every_figure_has_alt_text_and_is_followed_by_words(path):
             assert images == 1 and "# Alt text: " in cell.source, cell.source
             assert following.cell_type == "markdown", cell.source
             assert not following.source.startswith("#"), cell.source
+
+
+@pytest.mark.parametrize("number", [2, 4, 5])
+def test_a_slider_comes_after_a_static_picture(number):
+    cells = read_cells(LESSONS[number], "code")
+    (at,) = [k for k, cell in enumerate(cells) if "slider" in cell.metadata.get("tags", [])]
+    (drawing,) = re.findall(r"def (draw_\w+)", cells[at - 1].source)
+    assert f"{drawing}(" in cells[at].source and "except ImportError" in cells[at].source
+    assert "skip-execution" in cells[at].metadata["tags"]  # A widget can stall an unattended run.
+
+
+def test_the_notation_gives_each_symbol_one_row():
+    table = (COURSE / "notation.md").read_text(encoding="utf-8")
+    symbols = re.findall(r"\$(.+?)\$", " ".join(re.findall(r"^\| (\$.*?) \|", table, re.M)))
+    assert len(symbols) == len(set(symbols)) > 50
 
 
 @each_lesson
@@ -87,7 +100,7 @@ def test_a_lesson_uses_only_the_public_interface(path):
 
 def test_the_index_lists_every_notebook_and_links_stay_within_the_course():
     index = (COURSE / "README.md").read_text(encoding="utf-8")
-    assert len(LESSONS) >= 10
+    assert len(LESSONS) == 12
     assert set(re.findall(r"\]\((\w+\.ipynb)\)", index)) == {p.name for p in COURSE.glob("*.ipynb")}
     for path in [*LESSONS, *COURSE.glob("*.md")]:  # They must work in a student's copy too.
         for link in re.findall(r"\]\(([\w./]+\.\w+)\)", path.read_text(encoding="utf-8")):
@@ -149,7 +162,7 @@ Smoother.choose = lambda *arguments, **options: 1000 * gcv_choice(*arguments, **
 def test_nbval_fails_a_wrong_estimator(tmp_path):
     """It runs without the real data, so it also shows that the rest of the lesson then passes."""
     (tmp_path / "notebooks").mkdir()
-    shutil.copy(LESSONS[0].with_suffix(".ipynb"), tmp_path / "notebooks")
+    shutil.copy(COURSE / "01_curves_as_data.ipynb", tmp_path / "notebooks")
     startup = tmp_path / "ipython" / "profile_default" / "startup"
     startup.mkdir(parents=True)
     (startup / "wrong.py").write_text(WRONG_ESTIMATOR)
