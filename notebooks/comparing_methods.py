@@ -180,7 +180,7 @@ for name, method in methods.items():
 
 # %%
 # Alt text: Four estimates of an effect with three narrow peaks. The three smoothers cut the peaks
-# or wiggle between them. The wavelet estimate reaches the peaks and is flat between them.
+# or wiggle between them. The wavelet estimate reaches the peaks and is calmer between them.
 figure, axes = panels(len(methods))
 for panel, (name, estimate) in zip(axes, estimates.items(), strict=True):
     panel.plot(s, truth, color=COLOURS[-1], lw=2.5, alpha=0.6, label="truth (simulated)")

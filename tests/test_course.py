@@ -40,7 +40,7 @@ def test_a_lesson_has_every_part(path):
     assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
     assert "real_or_simulated(" in code and "\n## Exercises" in prose
     if not path.name.startswith("00"):  # "Your own study" uses the library and builds nothing.
-        assert "\nassert " in code
+        assert re.search(r"^ *assert ", code, re.M)
         assert "\n## The library gives the same numbers" in prose and "\n## How it fails" in prose
 
 
