@@ -37,7 +37,7 @@ def against_the_paper(rows: pd.DataFrame) -> bytes | None:
     cells = cells.assign(paper=cells["published"].map(_value)).dropna(subset=["paper", "ours"])
     if cells.empty:
         return None
-    readings = cells.groupby("reading", sort=False)
+    readings = sorted(cells.groupby("reading"), key=lambda group: group[0] != "printed")
     figure = Figure(figsize=(max(5, 3.1 * len(readings)), 3.7), layout="constrained")
     axes = figure.subplots(1, len(readings), squeeze=False, sharex=True, sharey=True)[0]
     low, high = cells[["paper", "ours"]].stack().agg(["min", "max"])
@@ -54,6 +54,11 @@ def against_the_paper(rows: pd.DataFrame) -> bytes | None:
         panel.spines[["top", "right"]].set_visible(False)
     if 0 < 20 * low < high:
         axes[0].set(xscale="log", yscale="log", ylim=(low / 2, high * 2))
+    elif len(sizes := cells["paper"][cells["paper"] != 0].abs()) and high > 20 * sizes.min():
+        # Logarithmic too, but with room for zero and below.
+        axes[0].set_xscale("symlog", linthresh=sizes.min())
+        axes[0].set_yscale("symlog", linthresh=sizes.min())
+        axes[0].set_xlim(min(cells["paper"].min(), 0), 2 * high)
     axes[0].set_ylabel("our number")
     marks: dict[str, Any] = {}
     for panel in axes:
