@@ -33,8 +33,8 @@ def real_or_simulated(name: str) -> tuple[pd.DataFrame, str]:
     except datasets.DataUnavailable as reason:
         print(
             f"Using a SIMULATED stand-in for the {label}: {reason}\n"
-            "The code runs as usual, but the numbers and remarks in the text are about the real "
-            "data, and will not match what you see."
+            "The code runs as usual, but remarks about the real data, and the numbers in the "
+            "solutions, do not apply to what you see."
         )
         return simulate(name, seed=0), f"SIMULATED stand-in for the {label}"
 
