@@ -37,6 +37,7 @@ def test_each_script_and_its_executed_notebook_are_in_step(path):
     executed = jupytext.read(twin)
     assert cells(executed) == cells(jupytext.read(path)), remedy
     code = [cell for cell in executed.cells if cell.cell_type == "code" and cell.source]
+    code = [cell for cell in code if "skip-execution" not in cell.metadata.get("tags", [])]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1)), remedy
     assert twin.stat().st_size <= 2**20
 
