@@ -139,6 +139,8 @@ def _smoothing(cross: Array, rows: int, model: FlexibleModel) -> tuple[Array, Ar
         likely = path.candidates[path.reml <= path.reml.min() + SLACK]
         prior[curve] = min(prior[curve], likely.min())
         supple = path.candidates[path.df >= min(model.least_df, MOST_OF * path.df.max())]
-        first_bend = path.candidates[path.df >= 0.5].max()
-        centre[curve] = min(prior[curve], max(supple.max(), first_bend / model.reach))
+        lightest = path.candidates[-1]  # It stands in if the curves can show no bend at all.
+        first_bend = path.candidates[path.df >= 0.5].max(initial=lightest)
+        light_enough = max(supple.max(initial=lightest), first_bend / model.reach)
+        centre[curve] = min(prior[curve], light_enough)
     return prior, centre
