@@ -140,25 +140,20 @@ with card.item("Table 1", "Coverage of the simultaneous bands") as item:
 # %%
 with card.item("Table 1", "The robust bands", kind="extension") as item:
     summary = card.summary("bands")
-    if "width_95" not in set(summary["metric"]):
-        item.not_run("coverage and width", "These results of the sweep do not have them.")
-    else:
-        metrics = ["coverage_95", "robust_coverage_95", "width_95", "robust_width_95"]
-        table = summary.pivot_table("mean", ["reading", "model"], "metric")[metrics]
-        table.columns = pd.MultiIndex.from_product([["coverage", "width"], ["published", "robust"]])
-        item.table(
-            table.round(3), "The 95% simultaneous bands: means over designs and both functions"
-        )
-        robust = summary.query("metric == 'robust_coverage_95'")
-        for (reading, model), own in robust.groupby(["reading", "model"]):
-            text = f"the robust 95% bands cover 93 to 97% in Model {model}"
-            item.within(text, **pooled(own), low=0.93, high=0.97, reading=reading)
-        mean = table.loc["printed"].mean()
-        card.finding(
-            f"On the same data as the paper's bands, fdalab's default bands cover "
-            f"{mean['coverage', 'robust']:.1%} of the time. Their mean width is "
-            f"{mean['width', 'robust']:.3f}, against {mean['width', 'published']:.3f}."
-        )
+    metrics = ["coverage_95", "robust_coverage_95", "width_95", "robust_width_95"]
+    table = summary.pivot_table("mean", ["reading", "model"], "metric")[metrics]
+    table.columns = pd.MultiIndex.from_product([["coverage", "width"], ["published", "robust"]])
+    item.table(table.round(3), "The 95% simultaneous bands: means over designs and both functions")
+    robust = summary.query("metric == 'robust_coverage_95'")
+    for (reading, model), own in robust.groupby(["reading", "model"]):
+        text = f"the robust 95% bands cover 93 to 97% in Model {model}"
+        item.within(text, **pooled(own), low=0.93, high=0.97, reading=reading)
+    mean = table.loc["printed"].mean()
+    card.finding(
+        f"On the same data as the paper's bands, fdalab's default bands cover "
+        f"{mean['coverage', 'robust']:.1%} of the time. Their mean width is "
+        f"{mean['width', 'robust']:.3f}, against {mean['width', 'published']:.3f}."
+    )
 
 # %% [markdown]
 # The authors' script starts each fit from the true values. Ours starts from 0.5, restarts a
