@@ -206,7 +206,7 @@ def power_figure(rows):
     rates = rows.pivot_table("mean", ["model", "subjects", "metric", "effect"], "method")
     rates = rates.sort_index(ascending=[True, True, False, True])
     curves = rates.groupby(["model", "subjects", "metric"], sort=False)
-    figure, axes = panels(len(curves), columns=len(curves) // 3, size=(2.9, 2.5))
+    figure, axes = panels(len(curves), columns=max(len(curves) // 3, 2), size=(2.9, 2.5))
     for panel, ((model, subjects, metric), own) in zip(axes, curves, strict=True):
         effect = own.index.get_level_values("effect")
         for (method, label), style in zip(METHODS.items(), ("o-", "^--", "s-", "v:"), strict=True):
