@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from fdalab.core.arrays import Array, Seed
-from fdalab.core.inference.bands import Band, band_from_draws, covariance_root, multiplier_draws
+from fdalab.core.inference.bands import Band, band_from_draws, multiplier_draws, scaled_root
 from fdalab.data.arguments import seeded
 from fdalab.data.design import Design
 from fdalab.errors import InputError
@@ -41,13 +41,6 @@ class Estimates:
     coef_covariance: Array  # (p, p)
     random_covariance: Array  # (q, q) in the response's units; may be singular
     noise_variance: float
-
-
-def _root(covariance: Array) -> Array:
-    """``covariance_root``, unharmed by coefficients in very different units."""
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    unit = np.where(sd > 0, sd, 1.0)
-    return covariance_root(covariance / unit / unit[:, None]) * sd
 
 
 def _on_grid(support: CurveSupport, estimate: Array, band: Band) -> Function:
@@ -144,7 +137,7 @@ class ScalarFit(Fit):
         if name not in self._own_at:
             return False
         at, expansion = self._own_at[name], self._random[name]
-        root = _root(self._estimates.random_covariance[at, at])
+        root = scaled_root(self._estimates.random_covariance[at, at])
         added = np.mean(np.sum((self._z[:, at] @ root.T) ** 2, axis=1))
         shapes = root @ expansion.basis.T * np.sqrt(expansion.support.weights)
         variances = np.linalg.svdvals(shapes) ** 2  # of the slopes' own principal components
@@ -159,7 +152,7 @@ class ScalarFit(Fit):
     def _predict_effects(self) -> None:
         """Each subject's best linear unbiased predictor, and the parts of its error."""
         found, design, x, z = self._estimates, self._design, self._x, self._z
-        root = _root(found.random_covariance / found.noise_variance)
+        root = scaled_root(found.random_covariance / found.noise_variance)
         self._white = z @ root.T  # regressors of independent effects with the noise's variance
         gram = per_subject(design.subject, self._white, self._white)
         self._gain = root.T @ np.linalg.inv(gram + np.eye(len(root)))
@@ -179,7 +172,7 @@ class ScalarFit(Fit):
 
     def _gaussian(self, name: str, basis: Array, coef: Array, covariance: Array) -> Function:
         """The slope ``basis @ coef``, with the bands of the coefficients' ``covariance``."""
-        root, estimate = _root(covariance) @ basis.T, basis @ coef
+        root, estimate = scaled_root(covariance) @ basis.T, basis @ coef
         if (basis_error := self._fixed[name].basis_error) is not None:
             root = np.vstack([root, basis_error(estimate)])
         errors = multiplier_draws(root, BAND_DRAWS, np.random.default_rng(self._seed))

@@ -59,7 +59,14 @@ def covariance_root(covariance: Array) -> Array:
     """Rows (component, k) whose cross-product is ``covariance``, less negative eigenvalues."""
     values, vectors = np.linalg.eigh(covariance)
     # A symmetric root does not depend on the arbitrary signs of the eigenvectors.
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT
+
+
+def scaled_root(covariance: Array) -> Array:
+    """``covariance_root`` of matrices (..., k, k), unharmed by very different units."""
+    sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0.0))[..., None, :]
+    unit = np.where(sd > 0, sd, 1.0)
+    return covariance_root(covariance / unit / unit.mT) * sd
 
 
 def p_value(statistic: float, null_draws: Array) -> float:

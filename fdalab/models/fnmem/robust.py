@@ -1,17 +1,28 @@
 """Each subject's contribution to the estimates, for the default inference. It is not the paper's.
 
-The paper takes each subject's score from the mean linearised at their mode. With much noise those
-scores vary too little: in its Model 3, the standard errors come out about 7% too small. Here the
-score is the gradient of the subject's own log-likelihood, which the fit has maximised.
+The paper's sandwich treats the model as linear at the subjects' modes. With much noise that gives
+standard errors that are too small, in two ways.
+
+- The linearised scores vary too little. Here a score is the gradient of the subject's own
+  log-likelihood, which the fit has maximised.
+- The linearised information is too large. In a nonlinear model the variances also move the average
+  curve, so estimating them uses up some of the information about beta. Here the likelihood's own
+  curvature measures how much is left.
 """
 
 import numpy as np
 
 from fdalab.core.arrays import Array
+from fdalab.core.inference.bands import scaled_root
 from fdalab.core.inference.contributions import Contributions
 from fdalab.models.fnmem.nlmm import NonlinearFit
 from fdalab.models.fnmem.published import Linearised
 from fdalab.models.fnmem.smoothing import KernelSmoother
+from fdalab.models.fnmem.stages import split_information
+
+# The curvature is rough where a subject's mode jumps. So it is believed only this far: it may
+# halve the linearised information, and never adds to it.
+LEAST_SHARE = 0.5
 
 
 def contributions(
@@ -22,7 +33,9 @@ def contributions(
     multipliers: Array,
 ) -> Contributions:
     """Leave out each subject by one Newton step, and smooth the steps as the estimate is."""
-    influence = _scores(fit)[..., order] @ model.inverse  # (location, subject, p): H^-1 g_i
+    influence = np.zeros(fit.scores.shape)  # (location, subject, p): H^-1 g_i
+    influence[fit.usable] = _scores(fit) @ _inverse_information(fit)
+    influence = influence[..., order]
     leverage = model.inverse[:, None] @ model.information  # H^-1 H_i
     # The scores add up to zero only at the exact maximum, so move them there.
     influence -= (leverage @ influence.sum(axis=1)[:, None, :, None])[..., 0]
@@ -40,12 +53,39 @@ def contributions(
     )
 
 
-@np.errstate(all="ignore")
+def _gradients(fit: NonlinearFit, shift: Array | float = 0.0) -> Array:
+    """Of each subject's negative log-likelihood, with ``shift`` (p, location) added to beta.
+
+    They are (usable location, subject, parameter), with beta first and then the variances.
+    """
+    which, law = np.flatnonzero(fit.usable), fit.maxima.law
+    moved, never = law._replace(beta=law.beta + shift), np.full(len(which), -np.inf)
+    with np.errstate(all="ignore"):
+        return fit.likelihood.evaluate(moved, which, to_beat=never)[1:].transpose(1, 2, 0)
+
+
 def _scores(fit: NonlinearFit) -> Array:
-    """The gradient in beta (location, subject, p) of each subject's log-likelihood."""
-    which, scores = np.flatnonzero(fit.usable), np.nan_to_num(fit.scores)
-    terms = fit.likelihood.evaluate(fit.maxima.law, which, to_beat=np.full(len(which), -np.inf))
-    exact = -terms[1 : 1 + scores.shape[2]].transpose(1, 2, 0)
+    """The gradient in beta (usable location, subject, p) of each subject's log-likelihood."""
+    linearised = fit.scores[fit.usable]
+    exact = -_gradients(fit)[..., : linearised.shape[2]]
     # The linearised score stands in for a subject whose integral breaks down.
-    scores[which] = np.where(np.isfinite(exact).all(axis=2, keepdims=True), exact, scores[which])
-    return scores
+    return np.where(np.isfinite(exact).all(axis=2, keepdims=True), exact, linearised)
+
+
+def _inverse_information(fit: NonlinearFit) -> Array:
+    """H^-1 (usable location, p, p), where H is what remains once the variances are estimated."""
+    p = fit.coef.shape[1]
+    linearised = fit.likelihood.information(fit.maxima.law, np.flatnonzero(fit.usable))
+
+    # 1. Take axes on which beta's linearised information is the identity. Along each, see how the
+    #    gradient changes from one standard error below the estimate to one above.
+    axes = scaled_root(split_information(linearised[:, :p, :p])[0])  # (location, axis, p)
+    ends = [(_gradients(fit, step) - _gradients(fit, -step)) / 2 for step in axes.transpose(1, 2, 0)]
+    change = np.stack(ends, axis=-1).sum(axis=1)  # (location, parameter, axis)
+
+    # 2. The curvature in beta, less the part that the variances can mimic.
+    own, shared = axes @ change[:, :p], change[:, p:]
+    left = (own + own.mT) / 2 - shared.mT @ split_information(linearised[:, p:, p:])[0] @ shared
+    left[~np.isfinite(left).all(axis=(1, 2))] = np.eye(p)
+    shares, turn = np.linalg.eigh(left)
+    return axes.mT @ (turn / np.clip(shares, LEAST_SHARE, 1.0)[:, None]) @ turn.mT @ axes
