@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from fdalab.core.bases import BSplines
+from fdalab.models.scalar_coordinates import coordinates
 from fdalab.models.sofr_spline.em import (
     Subjects,
     accelerated_em,
@@ -15,7 +16,6 @@ from fdalab.models.sofr_spline.em import (
     shrink,
 )
 from fdalab.models.sofr_spline.fourier import Fourier
-from fdalab.models.sofr_spline.roughness import coordinates
 from fdalab.models.sofr_spline.smoothing import choose_fixed, choose_random
 
 PATTERN = block_diag(np.ones((1, 1)), np.ones((3, 3))) > 0

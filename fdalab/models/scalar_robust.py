@@ -23,11 +23,16 @@ from fdalab.core.inference.contributions import Jackknife, webb_multipliers
 from fdalab.core.linalg import orthonormalising
 from fdalab.core.mixed.structure import subject_sums
 from fdalab.data.design import Design
-from fdalab.models.scalar_design import Expansion, per_subject, spans
+from fdalab.models.scalar_coordinates import FixedTerms
+from fdalab.models.scalar_design import per_subject, spans
 from fdalab.models.scalar_penalty import candidates, penalty_path
 
 SLACK = 0.5  # in -2 log likelihood: smoothing parameters this close to the best are as likely
+REACH = 3000.0  # a bend this many times harder to see than the first would swamp a band with noise
 MOST_OF = 0.8  # a curve with few coordinates keeps this share of their degrees of freedom
+# The prior makes all directions equally rough, but a smooth slope has less of those that no curve
+# responds to, which are the finest. They get this share of the prior's standard deviation.
+UNSEEN = 0.5
 DRAWS = 4000
 MOST_UNITS = 400  # more subjects than this are left out in groups, which bounds time and memory
 LONE = 1e-8  # a direction with less of its information left has lost its only subject
@@ -35,17 +40,11 @@ LONE = 1e-8  # a direction with less of its information left has lost its only s
 
 @dataclass(frozen=True)
 class FlexibleModel:
-    """The second fit, as a method hands it over. Coefficients are ``transform @ coordinates``."""
+    """The second fit, as a method hands it over."""
 
-    expansions: dict[str, Expansion]
-    columns: Array  # (row, coordinate); the penalised ones have mean squares of one
-    transform: Array  # (coefficient, coordinate)
-    roughness: Array  # (curve, coordinate) each curve's diagonal penalty
+    terms: FixedTerms
     smoothing: Array  # (curve,) the estimate's own smoothing parameters, which are upper limits
-    unseen: list[Array]  # for each curve, (coefficient, direction) that no row responds to
     least_df: float  # degrees of freedom that a curve's penalised coordinates keep in the centre
-    # A bend that is this many times harder to see than the first one stays penalised all the same.
-    reach: float = np.inf
 
 
 class RobustFit:
@@ -53,11 +52,12 @@ class RobustFit:
 
     def __init__(
         self,
-        model: FlexibleModel,
+        flexible: FlexibleModel,
         design: Design,
         weigh: Callable[[Array], Array],
         noise_variance: float,
     ) -> None:
+        model = flexible.terms
         self._model, self._at = model, spans(design.fixed, model.expansions)
         self._unit, y = _units(design), design.response.values
 
@@ -71,7 +71,7 @@ class RobustFit:
         total = cross.sum(axis=0)
 
         # Steps 1 and 2. ``root`` is such that (A + G)^-1 = root root', with A = W' V^-1 W.
-        prior, smoothing = _smoothing(total, len(y), model)
+        prior, smoothing = _smoothing(total, len(y), flexible)
         penalty = smoothing @ model.roughness
         root = np.linalg.inv(np.linalg.cholesky(total[:-1, :-1] + np.diag(penalty))).T
         coef = root @ (total[-1, :-1] @ root)
@@ -87,7 +87,7 @@ class RobustFit:
         # Step 4. The bias is (A + G)^-1 G theta, and the prior says how large theta is.
         # What one subject alone determines has no jackknife, so it takes the model's variance.
         shrunk = self._to_coef @ root.T * ratio(penalty, np.sqrt(prior @ model.roughness))
-        unseen = [own / np.sqrt(k) for own, k in zip(model.unseen, prior, strict=True)]
+        unseen = [UNSEEN * own / np.sqrt(k) for own, k in zip(model.unseen, prior, strict=True)]
         lone = self._to_coef @ axes.mT[left <= LONE].T
         self._allowance = np.sqrt(noise_variance) * np.hstack([shrunk, *unseen, lone]).T
 
@@ -130,17 +130,18 @@ def _smoothing(cross: Array, rows: int, model: FlexibleModel) -> tuple[Array, Ar
     The least within ``SLACK`` of the best says how large a bend could have gone unnoticed, and sets
     the prior. The centre may smooth less still, so that the first few bends are never assumed away.
     """
-    prior, rough = model.smoothing.copy(), np.flatnonzero(model.roughness.any(axis=1))
+    roughness = model.terms.roughness
+    prior, rough = model.smoothing.copy(), np.flatnonzero(roughness.any(axis=1))
     for curve in rough:
-        prior[curve] = min(prior[curve], candidates(model.roughness[curve], rows)[0])
+        prior[curve] = min(prior[curve], candidates(roughness[curve], rows)[0])
     centre = prior.copy()
     for curve in rough:
-        path = penalty_path(cross, rows, model.roughness, prior, int(curve))
+        path = penalty_path(cross, rows, roughness, prior, int(curve))
         likely = path.candidates[path.reml <= path.reml.min() + SLACK]
         prior[curve] = min(prior[curve], likely.min())
         supple = path.candidates[path.df >= min(model.least_df, MOST_OF * path.df.max())]
         lightest = path.candidates[-1]  # It stands in if the curves can show no bend at all.
         first_bend = path.candidates[path.df >= 0.5].max(initial=lightest)
-        light_enough = max(supple.max(initial=lightest), first_bend / model.reach)
+        light_enough = max(supple.max(initial=lightest), first_bend / REACH)
         centre[curve] = min(prior[curve], light_enough)
     return prior, centre

@@ -80,7 +80,9 @@ def _inverse_information(fit: NonlinearFit) -> Array:
     # 1. Take axes on which beta's linearised information is the identity. Along each, see how the
     #    gradient changes from one standard error below the estimate to one above.
     axes = scaled_root(split_information(linearised[:, :p, :p])[0])  # (location, axis, p)
-    ends = [(_gradients(fit, step) - _gradients(fit, -step)) / 2 for step in axes.transpose(1, 2, 0)]
+    ends = [
+        (_gradients(fit, step) - _gradients(fit, -step)) / 2 for step in axes.transpose(1, 2, 0)
+    ]
     change = np.stack(ends, axis=-1).sum(axis=1)  # (location, parameter, axis)
 
     # 2. The curvature in beta, less the part that the variances can mimic.

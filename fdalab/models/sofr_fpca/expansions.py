@@ -9,7 +9,8 @@ from fdalab.core import fpca
 from fdalab.core.arrays import Array
 from fdalab.data.design import Design
 from fdalab.models.fpca import PrincipalComponents
-from fdalab.models.scalar_design import Expansion, regressors, spans
+from fdalab.models.scalar_coordinates import fixed_terms
+from fdalab.models.scalar_design import Expansion
 from fdalab.models.scalar_robust import FlexibleModel
 
 LEAST_DF = 2.0  # that the dropped components keep, between them, in the band's centre
@@ -33,17 +34,23 @@ def expansion(components: PrincipalComponents, curves: int) -> Expansion:
 def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expansion:
     """In all the eigenfunctions that can be told from noise.
 
-    The estimate's integral runs from the first position to the last. But each value may as well
-    stand for a whole step, as in the paper, which adds half a step at either end and flattens the
-    slope a little. The data cannot tell, so the band is centred halfway and allows for the rest.
+    The estimate reads the data in two ways that they cannot confirm. Either other reading flattens
+    the slope a little, so the band is centred halfway and allows for the rest.
+
+    - Its integral runs from the first position to the last. But each value may as well stand for a
+      whole step, as in the paper, which adds half a step at either end.
+    - It takes the curves' noise for measurement error, and shrinks their scores. But the response
+      may as well depend on the curves as they were recorded.
     """
     support, found, count = components._support, components._found, components._signal
     functions, steps = found.functions[:, :count], np.diff(support.grid)
     beyond = np.zeros(len(support.grid))
     beyond[[0, -1]] = steps[[0, -1]] / 2
-    ends = functions.T * beyond[support.estimated]  # integrates against phi_k beyond the grid
-    halfway = functions @ np.linalg.inv(np.eye(count) + ends @ functions / 2)
-    the_rest = partial(_half_the_gap, halfway, ends)
+    ends = functions.T * beyond[support.estimated] @ functions
+    shrinkage = np.linalg.inv(functions.T @ functions) * found.noise / found.values[:count]
+    halfway = functions @ np.linalg.inv(np.eye(count) + (ends + shrinkage) / 2)
+    gaps = halfway @ np.array([ends, shrinkage]) / 2  # (reading, position, component)
+    the_rest = partial(_errors, gaps, functions.T * support.weights)
 
     known: dict[str, Any] = {"found": found, "basis": components._basis, "weights": support.weights}
     shares = partial(fpca.eigenfunction_steps, centred=components._centred(curves), **known)
@@ -51,25 +58,30 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
     return Expansion(support, halfway, scores, the_rest, shares)
 
 
-def _half_the_gap(halfway: Array, ends: Array, slope: Array) -> Array:
-    """How far ``slope`` (position,) lies from the slope under either rule, as (1, position)."""
-    return (halfway @ ends @ slope / 2)[None]
+def _errors(gaps: Array, to_coefficients: Array, slope: Array) -> Array:
+    """How far ``slope`` (position,) may lie from the truth, as (reading, position)."""
+    return gaps @ (to_coefficients @ slope)
+
+
+def _penalty(components: PrincipalComponents) -> tuple[Array, int]:
+    """On the slope's coefficients, and the number that it spares: those that the estimate keeps.
+
+    It is the inverse of the covariance that two beliefs together give to the dropped coefficients.
+    One is that the slope is smooth. The other is that it leans on the earlier components, so that
+    the k-th of them is as likely to matter as the k-th smoothest function is.
+    """
+    kept, count = len(components.eigenvalues), components._signal
+    roughness = components._roughness[::-1]  # of the smoother's functions: two lines, then a bend
+    variances = 1 / (roughness + roughness[2])
+    dropped = components._basis.T[::-1] @ components._found.functions[:, kept:count]
+    dropped /= np.linalg.norm(dropped, axis=0)
+    covariance = dropped.T * variances @ dropped + np.diag(variances[kept:count])
+    return np.pad(np.linalg.inv(covariance), (kept, 0)), kept
 
 
 def flexible_model(design: Design, components: dict[str, PrincipalComponents]) -> FlexibleModel:
-    """The fit behind robust bands, which also has the components that the estimate drops.
-
-    Each is penalised by its eigenfunction's roughness, on the belief that the slope is smooth.
-    """
+    """The fit behind robust bands, which also has the components that the estimate drops."""
     curves = (column for column in design.fixed if column.is_curve)
     expansions = {c.name: _flexible_expansion(components[c.name], c.values) for c in curves}
-    x, at = regressors(design.fixed, expansions, len(design.rows)), spans(design.fixed, expansions)
-    scale = 1 / np.sqrt(np.mean(x**2, axis=0))
-    roughness = np.zeros((len(expansions), len(scale)))
-    for row, name in zip(roughness, expansions, strict=True):
-        own, kept = components[name], len(components[name].eigenvalues)
-        dropped = slice(at[name].start + kept, at[name].stop)
-        in_splines = own._basis.T @ own._found.functions[:, kept : own._signal]
-        row[dropped] = scale[dropped] ** 2 * (own._roughness @ in_splines**2)
-    limits, unseen = np.full(len(roughness), NO_LIMIT), [np.empty((len(scale), 0))] * len(roughness)
-    return FlexibleModel(expansions, x * scale, np.diag(scale), roughness, limits, unseen, LEAST_DF)
+    terms = fixed_terms(design, expansions, {name: _penalty(c) for name, c in components.items()})
+    return FlexibleModel(terms, np.full(len(expansions), NO_LIMIT), LEAST_DF)

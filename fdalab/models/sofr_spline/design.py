@@ -1,10 +1,10 @@
-"""The linear mixed model (6) behind ``sofr_spline``, in the coordinates of ``roughness.py``."""
+"""The linear mixed model (6) behind ``sofr_spline``, with its penalties made diagonal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from fdalab.core.arrays import Array
 from fdalab.core.linalg import orthonormalising
@@ -12,29 +12,43 @@ from fdalab.data.arguments import listing
 from fdalab.data.checks import check_aliasing
 from fdalab.data.design import Column, Design
 from fdalab.errors import InputError
+from fdalab.models.scalar_coordinates import FixedTerms, Penalised, coordinates, fixed_terms
 from fdalab.models.scalar_design import Expansion, random_columns, regressors, spans
-from fdalab.models.sofr_spline.roughness import coordinates
 from fdalab.models.sofr_spline.terms import CurveTerm
 
 
 @dataclass(frozen=True)
-class _Effects:
-    expansions: dict[str, Expansion]
-    columns: Array  # (row, coordinate) the paper's W-tilde or Z-tilde
-    transform: Array  # (coefficient, coordinate)
-    roughness: Array  # (curve, coordinate)
-    owners: Array  # (coordinate,) the name of each one's term
+class Population(FixedTerms):
+    """Its ``columns`` are the paper's W-tilde."""
 
-
-@dataclass(frozen=True)
-class Population(_Effects):
     terms: dict[str, CurveTerm]
-    unseen: list[Array]  # for each curve, (coefficient, direction)
-    notes: list[str]
+
+    def notes(self) -> Iterator[str]:
+        """What the curves cannot say about their slopes."""
+        for k, (name, term) in enumerate(self.terms.items()):
+            if self.unseen[k].shape[1] > 2 * (seen := np.sum(self.owners == name)):
+                yield (
+                    f"The curves of {name} vary in only {seen} directions, so many slopes fit "
+                    "equally well. This is the smoothest, and its bands may miss the truth."
+                )
+            if self.undetermined[k]:
+                yield (
+                    f"The curves of {name} leave {self.undetermined[k]} unpenalised part(s) of its "
+                    "slope undetermined, such as its level when all curves have the same integral. "
+                    "These are set to zero, and the bands do not allow for them."
+                )
+            elif term.centred:
+                yield (
+                    f"The curves of {name} all have the same mean, so they say almost nothing of "
+                    "the slope's level, and its bands are very wide. To study the slope's shape, "
+                    "use sofr_fpca, which sets that level to zero."
+                )
 
 
 @dataclass(frozen=True)
-class Individual(_Effects):
+class Individual(Penalised):
+    """Its ``columns`` are the paper's Z-tilde."""
+
     pattern: Array  # (coordinate, coordinate) flags the blocks of D
 
 
@@ -43,37 +57,9 @@ def _expand(term: CurveTerm, functions: Array) -> Expansion:
 
 
 def population(design: Design, terms: dict[str, CurveTerm]) -> Population:
-    """The numbers' coordinates, then each curve's, for what the numbers leave unexplained."""
-    rows = len(design.rows)
     expansions = {name: _expand(term, term.fixed.values) for name, term in terms.items()}
-    raw, at = regressors(design.fixed, expansions, rows), spans(design.fixed, expansions)
-    select = np.eye(raw.shape[1])
-    owners = [name for name in at if name not in terms]
-    scalars = select[:, [at[name].start for name in owners]]
-    scalars = scalars @ orthonormalising(raw @ scalars)
-    parts, roughness, unseen, notes = [scalars], [np.zeros((0, len(owners)))], [], []
-    for name, term in terms.items():
-        apart = select[:, at[name]] - scalars @ ((raw @ scalars).T @ raw[:, at[name]]) / rows
-        own = coordinates(raw @ apart, term.fixed.penalty, term.fixed.spared)
-        parts.append(apart @ own.transform)
-        roughness.append(own.roughness[None])
-        unseen.append(apart @ own.unseen)
-        owners += [name] * len(own.roughness)
-        if own.unseen.shape[1] > 2 * len(own.roughness):
-            notes.append(
-                f"The curves of {name} vary in only {len(own.roughness)} directions, so many "
-                "slopes fit equally well. This is the smoothest, and its bands may miss the truth."
-            )
-        if own.undetermined:
-            notes.append(
-                f"The curves of {name} leave {own.undetermined} unpenalised part(s) of its slope "
-                "undetermined, such as its level when all curves have the same integral. These "
-                "are set to zero, and the bands do not allow for them."
-            )
-    transform, penalty = np.hstack(parts), block_diag(*roughness)
-    return Population(
-        expansions, raw @ transform, transform, penalty, np.array(owners), terms, unseen, notes
-    )
+    penalties = {name: (term.fixed.penalty, term.fixed.spared) for name, term in terms.items()}
+    return Population(**vars(fixed_terms(design, expansions, penalties)), terms=terms)
 
 
 def individual(design: Design, terms: dict[str, CurveTerm]) -> Individual:

@@ -23,7 +23,6 @@ T = TypeVar("T")
 PerCurve: TypeAlias = T | Mapping[str, T]
 
 LEAST_DF = 4.0  # that the centre of a robust band keeps beyond what the penalty spares
-REACH = 3000.0  # but not in directions that the curves barely span, whose noise would swamp it
 
 
 def sofr_spline(
@@ -95,8 +94,5 @@ def sofr_spline(
     )
 
     # 5. Robust bands, which the paper does not have, come from the same model with less smoothing.
-    flexible = None
-    if inference == "robust":
-        model = fixed.expansions, fixed.columns, fixed.transform, fixed.roughness
-        flexible = FlexibleModel(*model, found.smoothing, fixed.unseen, LEAST_DF, REACH)
+    flexible = FlexibleModel(fixed, found.smoothing, LEAST_DF) if inference == "robust" else None
     return SplineRegression(design, fixed, random, found, estimates, flexible, seed)

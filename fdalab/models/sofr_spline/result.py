@@ -39,7 +39,7 @@ class SplineRegression(ScalarFit):
             flexible,
             facts={f"curve {name}": term.describe() for name, term in fixed.terms.items()},
             tables={"Smoothing": self.smoothing},
-            notes=fixed.notes + _warnings(design, random, found),
+            notes=[*fixed.notes(), *_warnings(design, random, found)],
             seed=seed,
         )
 
