@@ -121,6 +121,17 @@ def exact_test(rng, chosen, labels, shape):
 
 
 # %%
+def effect_of_label(data, **options):
+    if method != "fnmem":
+        return getattr(fdalab, method)("y ~ label + (1 | id)", data, **options).contrast("label")
+
+    def mean(label, level, effect):  # The same model. It is linear, so one node is exact.
+        return level + effect * label
+
+    options |= {"start": {"level": 0, "effect": 0}, "random": "level", "nodes": 1}
+    return fdalab.fnmem("y", mean, data, group="id", **options).contrast("effect")
+
+
 def one_study(rng):
     chosen = [pool[k] for k in rng.choice(len(pool), subjects, replace=False)]
     labels, truth = made_up_labels(rng, chosen), bump(rng) * planted
@@ -128,10 +139,7 @@ def one_study(rng):
     chosen = [y + np.outer(x * h, truth) for y, x, h in zip(chosen, labels, heights, strict=True)]
     ids = np.repeat(np.arange(subjects), [len(own) for own in chosen])
     data = {"y": np.vstack(chosen), "label": np.concatenate(labels), "id": ids}
-    fit = getattr(fdalab, method)(
-        "y ~ label + (1 | id)", data, grid=grid, inference=inference, seed=rng
-    )
-    return fit.contrast("label"), truth, chosen, labels
+    return effect_of_label(data, grid=grid, inference=inference, seed=rng), truth, chosen, labels
 
 
 def one_replicate(rng):

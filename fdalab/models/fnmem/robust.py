@@ -13,7 +13,7 @@ standard errors that are too small, in two ways.
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.inference.bands import scaled_root
+from fdalab.core.inference.bands import ratio, scaled_root
 from fdalab.core.inference.contributions import Contributions
 from fdalab.models.fnmem.nlmm import NonlinearFit
 from fdalab.models.fnmem.published import Linearised
@@ -43,14 +43,29 @@ def contributions(
     # (H - H_i)^-1 g_i. The factor keeps it finite where one subject alone informs a parameter.
     without = np.eye(len(order)) - (1 - 1e-6) * leverage
     steps = np.linalg.solve(without, influence[..., None])[..., 0]
+    centre, steps = _least_biased(smoother, model.beta, steps)
     parts = leverage @ model.inverse[:, None]
     return Contributions(
         coef=smoother.average(model.beta).T,
-        centre=smoother.corrected(model.beta).T,
-        steps=smoother.corrected(steps).T,
+        centre=centre.T,
+        steps=steps.T,
         parts=smoother.average(parts).swapaxes(0, 1),
         multipliers=multipliers,
     )
+
+
+def _least_biased(smoother: KernelSmoother, beta: Array, steps: Array) -> tuple[Array, Array]:
+    """The band's centre (location, p) and its steps (location, subject, p).
+
+    The paper's bias correction misses kinks, which real curves have. So we put back the share of
+    the smoothed-away detail that noise does not explain, in the parameter that has the most.
+    """
+    both = np.concatenate([beta[:, None], steps], axis=1)
+    smooth = smoother.corrected(both)
+    detail = smoother.unsmoothed(both) - smooth
+    squared_t = ratio(detail[:, 0] ** 2, (detail[:, 1:] ** 2).sum(axis=1))
+    both = smooth + (1 - 1 / max(squared_t.mean(axis=0).max(), 1.0)) * detail
+    return both[:, 0], both[:, 1:]
 
 
 def _gradients(fit: NonlinearFit, shift: Array | float = 0.0) -> Array:

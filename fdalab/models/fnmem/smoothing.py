@@ -53,10 +53,16 @@ class KernelSmoother:
         """That average less its estimated bias."""
         return self._apply(values, 1)
 
-    def _apply(self, values: Array, matrix: int) -> Array:
+    def unsmoothed(self, values: Array) -> Array:
+        """The values themselves, with the same gaps filled."""
+        return self._apply(values, None)
+
+    def _apply(self, values: Array, matrix: int | None) -> Array:
         smooth = np.zeros(values.shape)
         for at, parameters, matrices in self._groups:
-            found = np.tensordot(matrices[matrix], values[at][..., parameters], axes=1)
+            found = values[at][..., parameters]
+            if matrix is not None:
+                found = np.tensordot(matrices[matrix], found, axes=1)
             smooth[..., parameters] = interpolate(found.T, self.grid[at], self.grid).T
         return smooth
 
