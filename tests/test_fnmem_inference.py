@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 import fdalab
 from fdalab import InputError
+from fdalab.models.fnmem.robust import _inverse_information
 from fdalab.simulate.kong2024 import simulate
 
 STUDY = simulate(model=3, subjects=30, locations=5, seed=1)
@@ -33,6 +36,42 @@ def test_robust_standard_errors_are_near_those_of_refits_without_each_subject(fi
     robust, published = fit.bands()["se"], fit.update(inference="published").bands()["se"]
     assert_allclose(robust, jackknife, rtol=0.25)
     assert abs(np.mean(robust / jackknife) - 1) < min(0.06, 1 - np.mean(published / jackknife))
+
+
+def test_the_robust_information_is_the_curvature_of_the_profile_likelihood():
+    """With one parameter, fitting the variances alone at three values of it gives the curvature."""
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(400), 4)
+    x = rng.normal(size=1600)
+    y = np.tanh(x * (1 + 0.6 * rng.normal(size=400))[ids]) + 0.3 * rng.normal(size=1600)
+    fit = fdalab.fnmem(
+        "y", lambda x, b: np.tanh(x * b), {"y": np.tile(y[:, None], 4), "x": x, "id": ids},
+        group="id", start={"b": 1.0}, nodes=25,
+    )  # fmt: skip
+    z, weights = np.polynomial.hermite_e.hermegauss(150)
+
+    def negative_log_likelihood(log_sds, b):
+        spread, noise = np.exp(log_sds)
+        each = norm.pdf(y[:, None], np.tanh(np.outer(x, b + spread * z)), noise)
+        return -np.log(each.reshape(400, 4, -1).prod(axis=1) @ weights).sum()
+
+    values = fit.coef["b"].iloc[0] + np.array([-0.04, 0, 0.04])
+    profile = [minimize(negative_log_likelihood, [-0.5, -1.2], args=(b,)).fun for b in values]
+    curvature = np.diff(profile, 2)[0] / 0.04**2
+    assert 1 / _inverse_information(fit._raw)[0, 0, 0] == pytest.approx(curvature, rel=0.05)
+    assert fit._raw.information[0].sum() > 1.2 * curvature
+
+
+def test_robust_bands_follow_a_kink_that_the_smoother_flattens():
+    rng, ids, label = np.random.default_rng(0), np.repeat(np.arange(40), 4), np.tile([0, 1], 80)
+    kinked = np.abs(np.arange(15) - 7.0)
+    y = np.outer(label, kinked) + rng.normal(size=(40, 1))[ids] + 0.2 * rng.normal(size=(160, 15))
+    fit = fdalab.fnmem(
+        "y", lambda label, a, b: a + b * label, {"y": y, "label": label, "id": ids},
+        group="id", start={"a": 0, "b": 0}, random="a", bandwidth=3,
+    )  # fmt: skip
+    for inference, holds in (("robust", True), ("published", False)):
+        band = fit.update(inference=inference).bands().query("term == 'b'")
+        assert ((band["joint_lower"] <= kinked) & (kinked <= band["joint_upper"])).all() == holds
 
 
 def test_inference_changes_no_estimate_and_update_equals_a_new_fit(fit):

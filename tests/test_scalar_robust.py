@@ -137,3 +137,26 @@ def test_a_direction_that_the_curves_barely_span_does_not_swamp_the_band():
         for name in ("robust", "published")
     )
     assert robust < 3 * published
+
+
+@pytest.mark.parametrize("felt", [0, 1])
+def test_bands_hold_whether_or_not_the_response_feels_the_curves_noise(felt):
+    covered = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        smooth, noise = rng.normal(size=(1000, 4)) @ WAVES[:4], 1.5 * rng.normal(size=(1000, 25))
+        y = (smooth + felt * noise) * SLOPE @ WEIGHTS + 0.3 * rng.normal(size=1000)
+        covered += covers(fdalab.sofr_fpca("y ~ x", {"x": smooth + noise, "y": y}, grid=T))
+    assert covered >= 8
+
+
+def test_centred_curves_get_a_note_whose_remedy_finds_the_slopes_shape():
+    rng = np.random.default_rng(0)
+    x, slope = rng.normal(size=(400, 25)).cumsum(axis=1), 2 * WAVES[1]
+    data = {"x": x - x.mean(axis=1, keepdims=True)}
+    data["y"] = data["x"] * slope @ WEIGHTS + rng.normal(size=400)
+    assert "same mean" in str(fdalab.sofr_spline("y ~ x", data, grid=T).summary())
+    assert "same mean" not in str(fdalab.sofr_spline("y ~ x", data | {"x": x}, grid=T).summary())
+    bands = fdalab.sofr_fpca("y ~ x", data, grid=T).bands()
+    assert ((bands["joint_lower"] <= slope) & (slope <= bands["joint_upper"])).all()
+    assert (bands["joint_lower"] > 0).any() and (bands["joint_upper"] < 0).any()

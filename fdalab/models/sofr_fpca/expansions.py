@@ -46,10 +46,16 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
     functions, steps = found.functions[:, :count], np.diff(support.grid)
     beyond = np.zeros(len(support.grid))
     beyond[[0, -1]] = steps[[0, -1]] / 2
-    ends = functions.T * beyond[support.estimated] @ functions
-    shrinkage = np.linalg.inv(functions.T @ functions) * found.noise / found.values[:count]
-    halfway = functions @ np.linalg.inv(np.eye(count) + (ends + shrinkage) / 2)
-    gaps = halfway @ np.array([ends, shrinkage]) / 2  # (reading, position, component)
+    ends = functions.T * beyond[support.estimated] @ functions / 2
+
+    # Without shrinkage the scores give the flat reading. The steep one undoes what their noise does
+    # to a regression, up to a factor of two. FACE's eigenvalues still hold that noise.
+    noise, values = found.noise * np.linalg.inv(functions.T @ functions), found.values[:count]
+    signal = values - np.diag(noise) * (components.method == "face")
+    steeper, one = noise / np.maximum(signal, np.diag(noise)) / 2, np.eye(count)
+    flat = np.linalg.inv((one + noise / values) @ (one + ends))
+    halfway = functions @ (one + steeper) @ flat
+    gaps = functions @ np.array([ends, steeper @ np.linalg.inv(one + steeper)])
     the_rest = partial(_errors, gaps, functions.T * support.weights)
 
     known: dict[str, Any] = {"found": found, "basis": components._basis, "weights": support.weights}
