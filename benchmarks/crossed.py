@@ -1,12 +1,11 @@
 """Crossed FUI on the EEG data against a loop over lme4::lmer, and its growth with the items."""
 
-import tracemalloc
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import cpu_seconds, report, run_r
+from harness import cpu_seconds, peak_mib, report, run_r
 
 import fdalab
 from fdalab.core.mixed.crossed import CrossedModels
@@ -65,10 +64,7 @@ def growth(eeg: pd.DataFrame) -> None:
         data[curves] += rng.normal(size=(len(data), len(curves)))
         work = partial(whole_fit, FORMULAS["slope"], data.reset_index(drop=True))
         seconds = cpu_seconds(work, 1)
-        tracemalloc.start()
-        work()
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
+        peak = peak_mib(work)
         print(f"{data['item'].nunique()} items: {seconds:.2f} s, {peak:.0f} MiB at the peak")
 
 

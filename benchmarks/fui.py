@@ -1,10 +1,9 @@
 """Gaussian FUI on the DTI data against a loop over lme4::lmer, and its growth with subjects."""
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
-from harness import cpu_seconds, report, run_r
+from harness import cpu_seconds, peak_mib, report, run_r
 
 import fdalab
 from fdalab.core.mixed.linear import fit_lmm
@@ -50,10 +49,7 @@ def growth() -> None:
         data = simulate(subjects=subjects, points=93, seed=1).data
         work = partial(whole_fit, "y ~ x + (x | id)", data)
         seconds = cpu_seconds(work, 3)
-        tracemalloc.start()
-        work()
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
+        peak = peak_mib(work)
         print(f"{subjects} subjects: {seconds:.2f} s, {peak:.0f} MiB allocated at the peak")
 
 

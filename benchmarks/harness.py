@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -61,6 +62,15 @@ def run_r(script: str, **tables: pd.DataFrame) -> Any:
         except FileNotFoundError:
             sys.exit("This script needs R: see docs/benchmarks.md for the packages.")
         return json.loads((folder / "out.json").read_text())
+
+
+def peak_mib(work: Callable[[], object]) -> float:
+    """The most memory that ``work`` has allocated at one time."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 2**20
 
 
 def report(what: str, ours: float, peer: float, target: float) -> None:

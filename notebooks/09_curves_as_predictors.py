@@ -431,10 +431,9 @@ figure = fits["as observed"].plot(xlabel=TIME)
 # %% [markdown]
 # The robust confidence bands leave out one person at a time, as in lesson 5. They are wide, because
 # they also allow for the components that we dropped, which could change the slope at any one moment
-# a good deal. In the real data, the simultaneous (joint) band only just clears zero at the peak,
-# and does not confirm the early dip. `inference="published"` gives the paper's much narrower bands,
-# which take our three components to be all that there is. The last section shows why that is a
-# risk.
+# a good deal. In the real data, the simultaneous (joint) band clears zero around the peak, but
+# only just at the early dip. `inference="published"` gives the paper's much narrower bands, which
+# take our three components to be all that there is. The last section shows why that is a risk.
 #
 # ## A rotation that changes nothing
 #
