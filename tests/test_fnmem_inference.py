@@ -74,6 +74,18 @@ def test_robust_bands_follow_a_kink_that_the_smoother_flattens():
         assert ((band["joint_lower"] <= kinked) & (kinked <= band["joint_upper"])).all() == holds
 
 
+def test_a_stretch_that_was_not_fitted_does_not_change_the_bands_elsewhere():
+    study = simulate(model=3, subjects=30, locations=12, seed=2)
+
+    def se(y):
+        options = {"start": {"beta1": 0.5, "beta2": 0.5}, "nodes": 3, "bandwidth": 4}
+        fit = fdalab.fnmem("y", study.mean, study.arrays | {"y": y}, group="id", **options)
+        return fit.bands()["se"].dropna()
+
+    y = study.arrays["y"]
+    assert_allclose(se(np.hstack([np.zeros((len(y), 20)), y])), se(y), rtol=1e-3)
+
+
 def test_inference_changes_no_estimate_and_update_equals_a_new_fit(fit):
     published = fit_study(bandwidth=0.4, inference="published")
     robust = fit.update(bandwidth=0.4)

@@ -8,6 +8,7 @@ import pytest
 import fdalab
 from fdalab.core import fpca
 from fdalab.core.grid import quadrature_weights
+from fdalab.models.sofr_fpca.expansions import _flexible_expansion
 from fdalab.simulate.ma2018 import simulate
 
 T = np.linspace(0, 1, 25)
@@ -155,8 +156,29 @@ def test_centred_curves_get_a_note_whose_remedy_finds_the_slopes_shape():
     x, slope = rng.normal(size=(400, 25)).cumsum(axis=1), 2 * WAVES[1]
     data = {"x": x - x.mean(axis=1, keepdims=True)}
     data["y"] = data["x"] * slope @ WEIGHTS + rng.normal(size=400)
-    assert "same mean" in str(fdalab.sofr_spline("y ~ x", data, grid=T).summary())
-    assert "same mean" not in str(fdalab.sofr_spline("y ~ x", data | {"x": x}, grid=T).summary())
+    assert "mean zero" in str(fdalab.sofr_spline("y ~ x", data, grid=T).summary())
+    assert "mean zero" not in str(fdalab.sofr_spline("y ~ x", data | {"x": x}, grid=T).summary())
     bands = fdalab.sofr_fpca("y ~ x", data, grid=T).bands()
     assert ((bands["joint_lower"] <= slope) & (slope <= bands["joint_upper"])).all()
     assert (bands["joint_lower"] > 0).any() and (bands["joint_upper"] < 0).any()
+
+
+def test_the_bands_centre_lies_halfway_to_the_fit_on_the_recorded_curves_on_an_uneven_grid():
+    rng, t = np.random.default_rng(0), T**3
+    x = rng.normal(size=(500, 3)) @ np.cos(np.pi * np.outer(range(3), t)) + rng.normal(
+        size=(500, 25)
+    )
+    components = fdalab.fpca(x, grid=t, components="aic")
+    functions, scores = components.eigenfunctions.to_numpy(), components.scores.to_numpy()
+    unshrunk = np.linalg.lstsq(functions, (x - components.mean.to_numpy()).T)[0].T
+    flat = np.linalg.lstsq(unshrunk, scores)[0]  # coefficients on the scores, as those on these
+
+    expansion = _flexible_expansion(components, x)
+    coef = rng.normal(size=len(flat))
+    centre = expansion.basis @ coef
+    to_whole_steps, to_recorded = expansion.basis_error(centre)
+    recorded = functions @ flat @ coef
+    assert (
+        np.abs(centre - to_recorded + to_whole_steps - recorded).max()
+        < 0.1 * np.abs(to_recorded).max()
+    )

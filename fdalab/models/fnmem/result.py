@@ -44,7 +44,7 @@ class Pointwise(PointwiseTable):
 
 
 class FnmemFit(CurveFit):
-    """A fitted FNMEM. ``coef`` is the kernel smooth; bands are centred on it less its bias."""
+    """A fitted FNMEM. ``coef`` is the kernel smooth; bands are centred on a less biased one."""
 
     _support: ParameterSupport
 

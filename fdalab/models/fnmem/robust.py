@@ -33,9 +33,10 @@ def contributions(
     multipliers: Array,
 ) -> Contributions:
     """Leave out each subject by one Newton step, and smooth the steps as the estimate is."""
-    influence = np.zeros(fit.scores.shape)  # (location, subject, p): H^-1 g_i
-    influence[fit.usable] = _scores(fit) @ _inverse_information(fit)
-    influence = influence[..., order]
+    scores, inverse = np.zeros(fit.scores.shape), np.zeros(model.inverse.shape)
+    scores[fit.usable] = _scores(fit)[..., order]
+    inverse[fit.usable] = _inverse_information(fit)[:, order][..., order]
+    influence = scores @ model.inverse  # (location, subject, p): H^-1 g_i, with the linearised H
     leverage = model.inverse[:, None] @ model.information  # H^-1 H_i
     # The scores add up to zero only at the exact maximum, so move them there.
     influence -= (leverage @ influence.sum(axis=1)[:, None, :, None])[..., 0]
@@ -43,6 +44,8 @@ def contributions(
     # (H - H_i)^-1 g_i. The factor keeps it finite where one subject alone informs a parameter.
     without = np.eye(len(order)) - (1 - 1e-6) * leverage
     steps = np.linalg.solve(without, influence[..., None])[..., 0]
+    # What the true information adds comes last, or a leverage near one would magnify it.
+    steps += scores @ (inverse - model.inverse)
     centre, steps = _least_biased(smoother, model.beta, steps)
     parts = leverage @ model.inverse[:, None]
     return Contributions(
@@ -57,14 +60,16 @@ def contributions(
 def _least_biased(smoother: KernelSmoother, beta: Array, steps: Array) -> tuple[Array, Array]:
     """The band's centre (location, p) and its steps (location, subject, p).
 
-    The paper's bias correction misses kinks, which real curves have. So we put back the share of
-    the smoothed-away detail that noise does not explain, in the parameter that has the most.
+    The paper's bias correction misses kinks, which real curves have. So we put back a share of the
+    detail that was smoothed away: the share that noise does not explain. All parameters get the
+    largest of their shares, which errs towards less smoothing and a wider band.
     """
     both = np.concatenate([beta[:, None], steps], axis=1)
     smooth = smoother.corrected(both)
     detail = smoother.unsmoothed(both) - smooth
     squared_t = ratio(detail[:, 0] ** 2, (detail[:, 1:] ** 2).sum(axis=1))
-    both = smooth + (1 - 1 / max(squared_t.mean(axis=0).max(), 1.0)) * detail
+    signal = ratio((squared_t * smoother.known).sum(axis=0), smoother.known.sum(axis=0)).max()
+    both = smooth + (1 - 1 / max(signal, 1.0)) * detail
     return both[:, 0], both[:, 1:]
 
 

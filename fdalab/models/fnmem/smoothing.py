@@ -38,7 +38,7 @@ class KernelSmoother:
     """
 
     def __init__(self, grid: Array, known: Array, bandwidth: float) -> None:
-        self.grid, self.bandwidth = grid, bandwidth
+        self.grid, self.known, self.bandwidth = grid, known, bandwidth
         self._groups = [  # Usually there is one, with all the parameters.
             (at, (at == known.T).all(axis=1), _matrices(grid[at], bandwidth))
             for at in np.unique(known.T, axis=0)

@@ -34,8 +34,8 @@ def expansion(components: PrincipalComponents, curves: int) -> Expansion:
 def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expansion:
     """In all the eigenfunctions that can be told from noise.
 
-    The estimate reads the data in two ways that they cannot confirm. Either other reading flattens
-    the slope a little, so the band is centred halfway and allows for the rest.
+    The estimate reads the data in two ways that they cannot confirm. In each case the band is
+    centred halfway between the two readings, and allows for the rest.
 
     - Its integral runs from the first position to the last. But each value may as well stand for a
       whole step, as in the paper, which adds half a step at either end.
@@ -48,12 +48,12 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
     beyond[[0, -1]] = steps[[0, -1]] / 2
     ends = functions.T * beyond[support.estimated] @ functions / 2
 
-    # Without shrinkage the scores give the flat reading. The steep one undoes what their noise does
-    # to a regression, up to a factor of two. FACE's eigenvalues still hold that noise.
+    # If the response feels the noise, the slope is that on the unshrunk scores. If it does not, the
+    # slope is steeper by the scores' noise over their signal, which is capped at a factor of two.
     noise, values = found.noise * np.linalg.inv(functions.T @ functions), found.values[:count]
-    signal = values - np.diag(noise) * (components.method == "face")
-    steeper, one = noise / np.maximum(signal, np.diag(noise)) / 2, np.eye(count)
-    flat = np.linalg.inv((one + noise / values) @ (one + ends))
+    signal = values - np.diag(noise) * (components.method == "face")  # FACE's hold the noise too
+    steeper, one = noise / np.maximum(signal, np.diag(noise))[:, None] / 2, np.eye(count)
+    flat = np.linalg.inv((one + noise / values[:, None]) @ (one + ends))
     halfway = functions @ (one + steeper) @ flat
     gaps = functions @ np.array([ends, steeper @ np.linalg.inv(one + steeper)])
     the_rest = partial(_errors, gaps, functions.T * support.weights)
@@ -65,7 +65,7 @@ def _flexible_expansion(components: PrincipalComponents, curves: Array) -> Expan
 
 
 def _errors(gaps: Array, to_coefficients: Array, slope: Array) -> Array:
-    """How far ``slope`` (position,) may lie from the truth, as (reading, position)."""
+    """How far ``slope`` (position,) lies from either reading, as (case, position)."""
     return gaps @ (to_coefficients @ slope)
 
 
@@ -78,7 +78,7 @@ def _penalty(components: PrincipalComponents) -> tuple[Array, int]:
     """
     kept, count = len(components.eigenvalues), components._signal
     roughness = components._roughness[::-1]  # of the smoother's functions: two lines, then a bend
-    variances = 1 / (roughness + roughness[2])
+    variances = 1 / (roughness + roughness[2])  # which gives the lines a finite variance too
     dropped = components._basis.T[::-1] @ components._found.functions[:, kept:count]
     dropped /= np.linalg.norm(dropped, axis=0)
     covariance = dropped.T * variances @ dropped + np.diag(variances[kept:count])

@@ -39,7 +39,7 @@ class Population(FixedTerms):
                 )
             elif term.centred:
                 yield (
-                    f"The curves of {name} all have the same mean, so they say almost nothing of "
+                    f"The curves of {name} each have mean zero, so they say almost nothing of "
                     "the slope's level, and its bands are very wide. To study the slope's shape, "
                     "use sofr_fpca, which sets that level to zero."
                 )

@@ -17,7 +17,7 @@ from fdalab.models.fpca import BASIS_SIZE, PrincipalComponents, decompose
 from fdalab.models.sofr_spline.fourier import Fourier
 
 MAX_BASIS_SIZE = 201
-CENTRED = 1e-3  # curves whose means vary less than this share of their values have been centred
+CENTRED = 0.01  # curves whose means are within this share of their spread from zero are centred
 DEFAULTS = {
     "basis": "bspline",
     "basis_size": 17,
@@ -69,7 +69,9 @@ class CurveTerm:
         self._components: PrincipalComponents | None = None
         curves = self._reconstruct(column.values)
         self._weighted = curves * self.support.weights
-        self.centred = bool(curves.mean(axis=1).std() < CENTRED * curves.std(axis=0).mean())
+        self.centred = bool(
+            np.abs(curves.mean(axis=1)).mean() < CENTRED * curves.std(axis=0).mean()
+        )
 
     def _check_size(self, option: str, size: int) -> int:
         check_count(option, size, 3 if self.kind == "fourier" else 4)
