@@ -186,6 +186,21 @@ def test_what_counts_as_moved(now, count):
     assert len(rerun.moved({"a": {"x": [1.0, 0.0]}}, {"a": now})) == count
 
 
+@pytest.mark.parametrize(
+    ("change", "exact", "redrawn"),
+    [
+        ({"width": [1.03], "joint": [0.0]}, 2, 0),
+        ({"width": [1.2]}, 1, 1),
+        ({"ise": [1.03]}, 1, 1),
+    ],
+)
+def test_only_the_joint_bands_of_redrawn_scenarios_may_differ(change, exact, redrawn):
+    before = {"a": {"width": [1.0], "joint": [1.0], "ise": [1.0]}}
+    now = {"a": before["a"] | change}
+    assert len(rerun.moved(before, now, ["b"])) == exact
+    assert len(rerun.moved(before, now, ["a"])) == redrawn
+
+
 @pytest.mark.parametrize("change", [{"complete": False}, {"preset": "quick"}])
 def test_only_a_finished_full_sweep_is_stored(stored, toy, tmp_path, change):
     manifest = shutil.copytree(stored.parent / "run", tmp_path / "run") / "manifest.json"

@@ -7,6 +7,7 @@ edit matters, and a few seconds' worth of replicates are enough to show most suc
 import json
 import random
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import replace
 from math import isfinite
 from pathlib import Path
@@ -23,6 +24,10 @@ _SECONDS = 3.0  # The CPU time that one sweep's kept replicates should take.
 _MOST_REPLICATES = 20  # Of one scenario.
 _MOST_NUMBERS = 5000
 _TOLERANCE = 1e-3  # Relative. It lets through another machine's rounding, or an optimiser's.
+# The published joint bands of fui and sofr_fpca draw along eigenvectors whose signs depend on the
+# processor. So their widths repeat only to Monte Carlo error, and a verdict of 0 or 1 may flip.
+_VERDICTS = ("joint", "joint_intercept", "covers", "excludes_zero", "found", "rejection")
+_REDRAWN_TOLERANCE = 0.1
 
 # For each scenario's key, then each "metric" or "metric (labels)": a value for each replicate.
 Values = dict[str, dict[str, list[float | None]]]
@@ -102,11 +107,21 @@ def run_again(manifest: dict[str, Any], plan: Plan) -> tuple[int, list[str]]:
         (done,) = run_plans({folder: few}, 1, None, progress=False)
         found = read_values(folder, counts)
     failures = [failure.message for failure in done.failures[:1]]
-    return sum(counts.values()), failures or moved(kept, {k: found[today[k].key] for k in kept})
+    now = {key: found[today[key].key] for key in kept}
+    redrawn = [key for key in kept if _is_redrawn(today[key].parameters)]
+    return sum(counts.values()), failures or moved(kept, now, redrawn)
 
 
-def moved(before: Values, now: Values) -> list[str]:
-    """For each metric that has moved, its first value to do so. A new or lost metric has too."""
+def _is_redrawn(parameters: dict[str, Any]) -> bool:
+    published = parameters.get("inference", "robust") != "robust"
+    return published and parameters.get("method", "fui") in ("fui", "sofr_fpca")
+
+
+def moved(before: Values, now: Values, redrawn: Container[str] = ()) -> list[str]:
+    """For each metric that has moved, its first value to do so. A new or lost metric has too.
+
+    In the ``redrawn`` scenarios, the joint bands may differ as they would with other draws.
+    """
     sizes: dict[str, list[float]] = defaultdict(list)
     for own in before.values():
         for name, values in own.items():
@@ -116,11 +131,16 @@ def moved(before: Values, now: Values) -> list[str]:
         for name in sorted(own.keys() | now[key].keys()):
             absent: list[float | None] = [None] * _MOST_REPLICATES
             typical = median(sizes[name] or [0])  # So that a value near zero has some leeway.
+            metric, tolerance = name.partition(" (")[0], _TOLERANCE
+            if key in redrawn and metric in _VERDICTS:
+                continue
+            if key in redrawn and metric == "width":
+                tolerance = _REDRAWN_TOLERANCE
             for old, new in zip(own.get(name, absent), now[key].get(name, absent), strict=False):
                 if old is None or new is None:
                     same = old is new
                 else:
-                    same = abs(new - old) <= _TOLERANCE * max(abs(old), typical) + 1e-12
+                    same = abs(new - old) <= tolerance * max(abs(old), typical) + 1e-12
                 if not same:
-                    first.setdefault(name.partition(" (")[0], f"{name} went from {old} to {new}")
+                    first.setdefault(metric, f"{name} went from {old} to {new}")
     return list(first.values())
