@@ -182,3 +182,14 @@ def test_the_bands_centre_lies_halfway_to_the_fit_on_the_recorded_curves_on_an_u
         np.abs(centre - to_recorded + to_whole_steps - recorded).max()
         < 0.1 * np.abs(to_recorded).max()
     )
+
+
+def test_the_smoothers_bias_is_not_taken_for_components_when_curves_are_many():
+    def width(visits):
+        study = simulate(
+            subjects=200, visits=visits, slope_variance=0.08, signal_to_noise=3, seed=2
+        )
+        bands = fdalab.sofr_fpca(study.formula, study.data).bands()
+        return (bands["joint_upper"] - bands["joint_lower"]).mean()
+
+    assert width(50) < width(20)

@@ -109,6 +109,7 @@ def decompose(
     if undersmooth and method == "face" and penalty is None:
         sharp = core.face(weights, basis, roughness, moments, total, None, len(used))
         found = replace(sharp, noise=found.noise)
+        aic = core.face_aic(found, basis, moments, total, len(used))  # or that bias seems signal
     counts = count, int(aic.argmin()) + 1
     return PrincipalComponents(
         values, support, rows, mean, found, counts, left_out, (basis, roughness)
