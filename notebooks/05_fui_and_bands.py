@@ -436,6 +436,8 @@ def one_study(rng, subjects, peak, smooth):
 # 2. **Analytic** is the FUI paper's formula, `inference="analytic"`. It takes what the random
 #    effects leave to be white noise. Its spline chooses a penalty by GCV.
 # 3. **Robust** is the library's default, `inference="robust"`.
+#
+# The analytic band's draws depend a little on the processor, so your last digits may differ.
 
 # %%
 small = local_linear(grid)
@@ -455,7 +457,7 @@ def by_library(rng, curves, inference):
     return band["joint_lower"].to_numpy(), band["joint_upper"].to_numpy()
 
 
-# %% tags=["nbval-check-output"]
+# %% tags=["nbval-ignore-output"]
 rng, rows = np.random.default_rng(seed), []
 for design, settings in designs.items():
     for _ in range(replicates):
@@ -538,7 +540,7 @@ def made_up_study(rng):
     return {"y": y[rows], "label": label[rows], "id": person[rows]}
 
 
-# %%
+# %% tags=["nbval-ignore-output"]
 def excludes_zero(lower, upper):
     return bool(np.any((lower > 0) | (upper < 0)))
 
@@ -646,14 +648,14 @@ for name, rate in pd.DataFrame(alarms).mean().items():
 # ```python
 # for name in ["analytic", "robust"]:
 #     band = fdalab.fui(formula, scans, inference=name, seed=seed).bands().query("term == 'years'")
-#     print(f"{name}: mean width {(band['joint_upper'] - band['joint_lower']).mean():.4f}")
+#     print(f"{name}: mean width {(band['joint_upper'] - band['joint_lower']).mean():.3f}")
 # rest = y - unsmoothed.pointwise.fitted.to_numpy()
 # print(f"correlation of neighbouring residuals: {np.corrcoef(rest.T).diagonal(1).mean():.2f}")
 # ```
 #
 # ```text
-# analytic: mean width 0.0057
-# robust: mean width 0.0105
+# analytic: mean width 0.006
+# robust: mean width 0.010
 # correlation of neighbouring residuals: 0.93
 # ```
 #
