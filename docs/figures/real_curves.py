@@ -12,7 +12,7 @@ from fdalab.results.plots import COLOURS, legend_below, panels
 from fdalab.studies import read_summary
 
 RESULTS = Path(__file__).parents[2] / "reproduce" / "results"
-MARKERS = {"fui": "o", "fmem": "s", "famm": "^", "wfmm": "D"}
+MARKERS = {"fui": "o", "fmem": "s", "famm": "^", "wfmm": "D", "fnmem": "v"}
 NAMES = {"dti": "DTI", "ndar": "NDAR", "gait": "gait", "photometry": "photometry"}
 CELL = ["curves", "subjects", "label"]
 
@@ -41,7 +41,7 @@ def span(values, scale=100, digits=1):
 
 
 exact = np.maximum(*(found("fui", f"exact_{target}", True) for target in ("level", "within")))
-figure, axes = panels(4, size=(2.7, 5.2))
+figure, axes = panels(4, size=(2.7, 6.0))
 rows = np.arange(len(cells))
 for k, (method, marker) in enumerate(MARKERS.items()):
     shown = [
@@ -52,7 +52,7 @@ for k, (method, marker) in enumerate(MARKERS.items()):
     ]
     for panel, values in zip(axes, shown, strict=True):
         panel.plot(
-            100 * values, rows + 0.18 * (k - 1.5), marker, color=COLOURS[k], ms=4, label=method
+            100 * values, rows + 0.17 * (k - 2), marker, color=COLOURS[k], ms=4, label=method
         )
     print(
         f"| `{method}` | {span(shown[0], digits=0)} | {span(shown[1])} | {span(shown[2])} | "
