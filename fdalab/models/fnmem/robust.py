@@ -92,6 +92,7 @@ def _scores(fit: NonlinearFit) -> Array:
     return np.where(np.isfinite(exact).all(axis=2, keepdims=True), exact, linearised)
 
 
+@np.errstate(all="ignore")  # a step may overflow, and the linearised information then stands
 def _inverse_information(fit: NonlinearFit) -> Array:
     """H^-1 (usable location, p, p), where H is what remains once the variances are estimated."""
     p = fit.coef.shape[1]
