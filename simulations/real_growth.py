@@ -23,6 +23,7 @@
 children = 60  # Drawn afresh in each run.
 label = "visit"  # Half of the scans get the label. With "subject", half of the children.
 flipped = True  # Otherwise the curves are left as they are, and only the label is checked.
+logarithm = False  # With True, the parameter "rate" is the logarithm of the rate.
 
 # %%
 import numpy as np
@@ -32,12 +33,13 @@ import fdalab
 from fdalab.simulate.stand_ins import real_or_simulated
 from fdalab.studies import run_replicates
 
-START = {"asymptote": 0.6, "initial": 0.4, "rate": 0.8}
+START = {"asymptote": 0.6, "initial": 0.4, "rate": np.log(0.8) if logarithm else 0.8}
 # The mean is linear in the random parameter, so one node is exact.
 OPTIONS = {"group": "id", "random": "asymptote", "nodes": 1, "tolerance": 0.01}
 
 
 def growth(age, asymptote, initial, rate):
+    rate = np.exp(rate) if logarithm else rate
     return asymptote + (initial - asymptote) * np.exp(-rate * age)
 
 
