@@ -234,3 +234,17 @@ def test_fitted_values_stay_near_the_data_whatever_is_blanked_or_flattened(seed)
     fit = fit_trial(data, bandwidth=None)
     assert np.nanmax(np.abs(fit.residuals)) < 0.7
     assert fit.residuals.notna().sum(axis=None).sum() == np.isfinite(data["y"]).sum()
+
+
+def test_a_fit_that_runs_off_to_an_exploding_mean_is_not_reported():
+    """With flat curves, a rate of -8 and slopes of exp(200) seem best, through rounding error."""
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(15), 2)
+    age = rng.uniform(1, 25, 30)
+    y = 0.6 + 0.05 * rng.normal(size=(15, 8))[ids] + 0.03 * rng.normal(size=(30, 8))
+    fit = fdalab.fnmem(
+        "y", lambda age, top, first, rate: top + (first - top) * np.exp(-rate * age),
+        {"y": y, "age": age, "id": ids}, group="id", start={"top": 0.6, "first": 0.4, "rate": 3},
+        random="top", nodes=1, tolerance=0.01,
+    )  # fmt: skip
+    assert fit.pointwise.coef["rate"].min() > -1
+    assert_allclose(fit.coef["top"].dropna(), 0.6, atol=0.1)

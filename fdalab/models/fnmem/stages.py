@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdalab.core.arrays import Array
-from fdalab.core.linalg import axes_last, cholesky, product, solve_lower, transpose
+from fdalab.core.linalg import axes_last, cholesky, diagonal, product, solve_lower, transpose
 from fdalab.core.optimise import minimise
 from fdalab.models.fnmem.derivatives import Mean
 from fdalab.models.fnmem.marginal import Likelihood
@@ -18,6 +18,9 @@ from fdalab.models.fnmem.modes import SCANS, Law, Panel, put, take
 from fdalab.models.fnmem.quadrature import linear_information
 
 RIDGE = 1e-2  # keeps a start from running away along a direction that the data leave open
+# Where a random effect adds this many times the noise's variance to a subject's data, the
+# likelihood has lost all its digits, and a maximum is only rounding error.
+EXPLODED = 1e20
 
 
 class Maxima(NamedTuple):
@@ -137,18 +140,23 @@ def climb(likelihood: Likelihood, law: Law, which: Array) -> Maxima:
             break
     estimate = np.vstack([law.beta, np.log(law.variance) / 2])
     se_of_log_sigma = (2.0 * likelihood.panel.counts[which]) ** -0.5
-    se = np.vstack([standard_errors(likelihood, law, which), se_of_log_sigma])
-    return Maxima(*law, value, estimate, se, converged)
+    se, exploded = standard_errors(likelihood, law, which)
+    return Maxima(*law, value, estimate, np.vstack([se, se_of_log_sigma]), converged & ~exploded)
 
 
-def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> Array:
-    """Of beta (p, location) under the model; NaN where the data do not tell its parts apart."""
-    information = linear_information(*likelihood.at_modes(law, which))[0]
+def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> tuple[Array, Array]:
+    """Of beta (p, location) under the model; NaN where the data do not tell its parts apart.
+
+    The second result flags the locations where the mean's slopes have exploded.
+    """
+    own, mode = likelihood.at_modes(law, which)
+    information = linear_information(own, mode)[0]
     inverse, blind = split_information(axes_last(likelihood.by_location(information).sum(axis=-1)))
-    return np.where(blind.any(axis=(1, 2)), np.nan, np.sqrt(np.einsum("sjj->js", inverse)))
+    se = np.where(blind.any(axis=(1, 2)), np.nan, np.sqrt(np.einsum("sjj->js", inverse)))
+    added = (own.factor**2).sum(axis=1) * diagonal(mode.gram)[: len(own.factor)] / own.variance
+    return se, likelihood.by_location(added.max(axis=0)).max(axis=-1) > EXPLODED
 
 
-@np.errstate(all="ignore")
 def split_information(information: Array) -> tuple[Array, Array]:
     """The inverse of matrices (..., p, p) in the directions that they see, and the other ones.
 
@@ -160,5 +168,5 @@ def split_information(information: Array) -> tuple[Array, Array]:
     unit = np.nan_to_num(information / size / size.mT, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh(unit)
     seen = (values > 1e-10)[..., None, :]
-    inverse = np.where(seen, vectors / values[..., None, :], 0.0) @ vectors.mT / size / size.mT
+    inverse = (vectors / np.where(seen, values[..., None, :], np.inf)) @ vectors.mT / size / size.mT
     return inverse, np.where(~seen & (np.abs(vectors) > 1e-6), vectors / size, 0.0)
