@@ -9,7 +9,8 @@ from scipy.stats import norm
 
 import fdalab
 from fdalab import InputError
-from fdalab.models.fnmem.robust import _inverse_information
+from fdalab.models.fnmem.robust import _inverse_information, _least_biased
+from fdalab.models.fnmem.smoothing import KernelSmoother
 from fdalab.simulate.kong2024 import simulate
 
 STUDY = simulate(model=3, subjects=30, locations=5, seed=1)
@@ -248,3 +249,13 @@ def test_a_fit_that_runs_off_to_an_exploding_mean_is_not_reported():
     )  # fmt: skip
     assert fit.pointwise.coef["rate"].min() > -1
     assert_allclose(fit.coef["top"].dropna(), 0.6, atol=0.1)
+
+
+@pytest.mark.parametrize("bandwidth", [1.1, 1.2, 1.3, 1.4])
+def test_the_bands_centre_moves_with_the_origin_of_a_parameter(bandwidth):
+    """At the ends the smoother returns the data, and its rounding error is no sign of a kink."""
+    rng = np.random.default_rng(0)
+    smoother = KernelSmoother(np.arange(20.0), np.ones((20, 1), dtype=bool), bandwidth)
+    beta, steps = rng.normal(size=(20, 1)), rng.normal(size=(20, 30, 1)) / np.sqrt(30)
+    near, far = (_least_biased(smoother, beta + origin, steps)[0] for origin in (0, 100))
+    assert_allclose(far - 100, near, atol=1e-9)

@@ -67,6 +67,8 @@ def _least_biased(smoother: KernelSmoother, beta: Array, steps: Array) -> tuple[
     both = np.concatenate([beta[:, None], steps], axis=1)
     smooth = smoother.corrected(both)
     detail = smoother.unsmoothed(both) - smooth
+    # Where the smoother returns the data, as it can at the ends, this is only rounding error.
+    detail[np.abs(detail) < 1e-12 * np.abs(both).max(axis=0)] = 0.0
     squared_t = ratio(detail[:, 0] ** 2, (detail[:, 1:] ** 2).sum(axis=1))
     signal = ratio((squared_t * smoother.known).sum(axis=0), smoother.known.sum(axis=0)).max()
     both = smooth + (1 - 1 / max(signal, 1.0)) * detail
