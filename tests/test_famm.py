@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 import fdalab
 from fdalab.core.bases import BSplines, difference_penalty, orthonormal_basis
 from fdalab.core.mixed.structure import Term, build_structure
-from fdalab.models.famm.additive import AdditiveModel
+from fdalab.models.famm.additive import AdditiveModel, _search
 from fdalab.simulate import cui2022
 
 STORED = json.loads((Path(__file__).parent / "reference" / "famm.json").read_text())
@@ -125,3 +125,11 @@ def test_too_many_gaps_for_one_subject_are_refused():
 def test_bad_options_are_named(option):
     with pytest.raises(fdalab.InputError, match=next(iter(option))):
         fdalab.famm("y ~ x + (1 | id)", stored_data(), **option)
+
+
+def test_a_search_that_stalls_where_a_penalty_no_longer_matters_starts_again():
+    def deviance(logs):  # flat at the start in the first penalty, and least at (-4.5, 1)
+        return (logs[:, 1] - 1) ** 2 - 3 * np.exp(-2 * (logs[:, 0] + 4.5) ** 2)
+
+    best = _search(deviance, np.zeros(2), terms=1)
+    assert best.converged[0] and np.allclose(best.parameters[0], [-4.5, 1], atol=0.01)

@@ -23,7 +23,7 @@ from fdalab.core.bases import difference_penalty, orthonormal_basis
 from fdalab.core.linalg import apply, blocks, product, transpose
 from fdalab.core.mixed.cross_products import CrossProducts, Weighted, residual_weights
 from fdalab.core.mixed.structure import Structure
-from fdalab.core.optimise import minimise
+from fdalab.core.optimise import Minimum, minimise
 
 
 @dataclass(frozen=True)
@@ -128,10 +128,7 @@ class AdditiveModel:
 
         functions = self.structure.parameters + self.smooth_residual
         start = np.r_[0.05 * rows * locations / self.sizes, [2 / locations, 1.0] * functions]
-        with np.errstate(all="ignore"):
-            best = minimise(
-                lambda logs, _: _differences(deviance, logs[0]), np.log(start)[None], tolerance=5e-5
-            )
+        best = _search(deviance, np.log(start), terms)
         penalties = np.exp(np.clip(best.parameters[0], -40, 40))
         return self._report(penalties[:terms], penalties[terms:], bool(best.converged[0]))
 
@@ -224,6 +221,26 @@ class AdditiveModel:
             correlation=np.sum(residual[:, 1:] * residual[:, :-1]) / np.sum(residual**2),
             converged=converged,
         )
+
+
+@np.errstate(all="ignore")
+def _search(deviance: Callable[[Array], Array], start: Array, terms: int) -> Minimum:
+    """Minimise, and start again wherever a quite different penalty on one term does better.
+
+    The criterion is flat once a penalty has made its term constant, so a search can stall there.
+    """
+    tries = start[:terms, None] + np.arange(-6, 7, 2)
+    for _ in range(terms + 1):
+        best = minimise(
+            lambda logs, _: _differences(deviance, logs[0]), start[None], tolerance=5e-5
+        )
+        others = np.tile(best.parameters, (*tries.shape, 1))  # (term, try, penalty)
+        others[np.arange(terms), :, np.arange(terms)] = tries
+        gains = np.nan_to_num([best.value - deviance(own) for own in others])
+        if gains.max() < 0.01:
+            break
+        start = others[np.unravel_index(gains.argmax(), gains.shape)]
+    return best
 
 
 def _differences(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
