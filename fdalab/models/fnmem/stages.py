@@ -157,6 +157,7 @@ def standard_errors(likelihood: Likelihood, law: Law, which: Array) -> tuple[Arr
     return se, likelihood.by_location(added.max(axis=0)).max(axis=-1) > EXPLODED
 
 
+@np.errstate(all="ignore")
 def split_information(information: Array) -> tuple[Array, Array]:
     """The inverse of matrices (..., p, p) in the directions that they see, and the other ones.
 
@@ -168,5 +169,5 @@ def split_information(information: Array) -> tuple[Array, Array]:
     unit = np.nan_to_num(information / size / size.mT, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh(unit)
     seen = (values > 1e-10)[..., None, :]
-    inverse = (vectors / np.where(seen, values[..., None, :], np.inf)) @ vectors.mT / size / size.mT
+    inverse = np.where(seen, vectors / values[..., None, :], 0.0) @ vectors.mT / size / size.mT
     return inverse, np.where(~seen & (np.abs(vectors) > 1e-6), vectors / size, 0.0)
